@@ -20,8 +20,9 @@ NUM_CANDIDATES = 64
 NUM_STARTS = 6
 NUM_ASCENT_STEPS = 24
 LEARNING_RATE = 0.5
-# A point this close to an old one, as a share of the ball searched, would teach the fit nothing.
-DUPLICATE_DISTANCE = 1e-3
+# A point this close to an old one, as a share of the ball searched, counts as a repeat. Much lower,
+# and points pile up on the ball's rim and spoil the fits beside them. Higher makes more be random.
+DUPLICATE_DISTANCE = 0.1
 # Candidates for each point of the first design. More spread it better, at a quadratic cost.
 DESIGN_OVERSAMPLING = 8
 # A point outside the support is reflected and halved towards the centre, at most this many times.
@@ -86,7 +87,7 @@ def refinement_point(
     fraction: Array | float = 1.0,
     in_support: SupportFn | None = None,
 ) -> Float[Array, " d"]:
-    """The point to add near `point`: x_λ, or a random point of the ball if x_λ is already there.
+    """The point to add near `point`: x_λ, or a random point of the ball if x_λ is by an old one.
 
     It lies within `fraction`·Δ of `point` and, if possible, where `in_support` holds.
     """

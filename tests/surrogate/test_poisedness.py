@@ -36,14 +36,23 @@ def test_search_matches_a_dense_search(dim, fraction):
         assert np.linalg.norm(peak.point) <= reach * (1 + 1e-12)
 
 
-def test_a_duplicate_is_replaced_by_a_random_point_of_the_ball():
-    # The peak is on the rim, and both ends of the rim are taken.
+@pytest.mark.parametrize("offset", [0.0, 0.002, 0.03])
+def test_a_duplicate_or_near_repeat_is_replaced_by_a_random_point_of_the_ball(offset):
+    # The peak is on the rim. One end of the rim is taken, and the other is 2 * offset from a point.
     points = np.array([[-1.0], [1.0], [-0.2], [-0.1], [0.1], [0.2]])
-    cache, basis, center = build_cache(points, np.zeros(6), 6), Basis(1), jnp.zeros(1)
-    assert abs(maximize_poisedness(jax.random.key(0), cache, center, basis, 6, 1.0).point[0]) == 1
+    cache, basis, center = build_cache(points, np.zeros(6), 6), Basis(1), jnp.full(1, offset)
+    peak = maximize_poisedness(jax.random.key(0), cache, center, basis, 6, 1.0)
+    assert abs(peak.point[0] - offset) == pytest.approx(1 + offset)
     chosen = np.array([find_point(jax.random.key(i), cache, center, basis, 6) for i in range(200)])
-    assert abs(chosen).max() < 1
-    assert abs(chosen).mean() == pytest.approx(0.5, abs=4 * (1 / 12 / 200) ** 0.5)
+    distances = abs(chosen - offset) / (1 + offset)
+    assert distances.max() < 1
+    assert distances.mean() == pytest.approx(0.5, abs=4 * (1 / 12 / 200) ** 0.5)
+
+
+def test_a_peak_on_open_ground_is_kept():
+    points = np.array([[-1.0], [0.7], [-0.2], [-0.1], [0.1], [0.2]])
+    cache = build_cache(points, np.zeros(6), 6)
+    assert find_point(jax.random.key(0), cache, jnp.zeros(1), Basis(1), 6)[0] == pytest.approx(1)
 
 
 def test_collinear_neighbors_get_a_point_off_their_line():
