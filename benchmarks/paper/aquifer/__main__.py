@@ -1,6 +1,7 @@
 """Compare exact MCMC, the paper's Table 1 and `lajax.sample` on the aquifer."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -18,6 +19,8 @@ VARIANTS = (("paper", False), ("tuned", False), ("tuned", True))
 SEEDS = (0, 1, 2)
 # Draws a chain: the default, and enough to pass the ESS of the tuned exact chain.
 DEFAULT_DRAWS, MANY_DRAWS = 1000, 5000
+# The posterior has a second, negligible mode, in which a single search can end.
+NUM_EXTRA_STARTS = 3
 
 
 def run_exact(workspace: Workspace, mode: Array, proposals: dict[str, Array]) -> dict[str, Record]:
@@ -44,14 +47,15 @@ def run_table(workspace: Workspace, mode: Array, proposals: dict[str, Array]) ->
 
 
 def run_sample(workspace: Workspace) -> dict[str, Record]:
-    cases = [(True, DEFAULT_DRAWS, seed) for seed in SEEDS] + [(True, MANY_DRAWS, 0)]
-    cases += [(False, DEFAULT_DRAWS, seed) for seed in SEEDS]
+    cases = [("outputs", DEFAULT_DRAWS, 0, seed) for seed in SEEDS]
+    cases += [("outputs", MANY_DRAWS, 0, 0)]
+    cases += product(["log-likelihood"], [DEFAULT_DRAWS], [0, NUM_EXTRA_STARTS], SEEDS)
     found = {}
-    for on_outputs, num_draws, seed in cases[:1] if workspace.quick else cases:
-        kind = "outputs" if on_outputs else "log-likelihood"
-        found[f"sample, {kind}, {num_draws} draws, seed {seed}"] = workspace.stage(
-            f"aquifer-sample-{kind}-{num_draws}-{seed}",
-            partial(runs.sample_run, seed, num_draws, on_outputs=on_outputs),
+    for kind, num_draws, num_extra, seed in cases[:1] if workspace.quick else cases:
+        starts = f", {num_extra} extra starts" if num_extra else ""
+        found[f"sample, {kind}, {num_draws} draws, seed {seed}{starts}"] = workspace.stage(
+            f"aquifer-sample-{kind}-{num_draws}-{num_extra}-{seed}",
+            partial(runs.sample_run, seed, num_draws, num_extra, on_outputs=kind == "outputs"),
         )
     return found
 
