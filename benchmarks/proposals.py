@@ -7,37 +7,37 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.problems import load
-from lajax.chains.ensemble import Ensemble
-from lajax.diagnostics import measure_mixing
 from lajax.kernel.proposals import MALA, OPTIMAL_STEP, Proposal, RandomWalk
-from lajax.layout import Layout
 from lajax.models.evaluator import Evaluator
-from lajax.threads import single_blas_thread
-from lajax.warmup.density import Density
-from lajax.warmup.learner import Learner
-from lajax.warmup.opening import evaluate_starts
-from lajax.warmup.problem import Problem
-from lajax.warmup.start import find_modes
+from lajax.results.diagnostics import measure_mixing
+from lajax.sampler.chains.chains import Chains
+from lajax.sampler.learning.loop import Learner
+from lajax.sampler.problem import Problem
+from lajax.sampler.search.opening import evaluate_starts
+from lajax.sampler.search.starts import find_modes
+from lajax.sampler.threads import single_blas_thread
+from lajax.target.density import Density
+from lajax.target.layout import Layout
 
 STEP_FACTORS = (0.5, 0.75, 1.0)  # of the best step on a Gaussian; the best of them is reported
 OPTIMAL_MALA_STEP = 1.65  # times d ** (-1/6)
 NUM_DRAWS = 2000
 
 
-def warmed_up(name: str) -> Ensemble:
+def warmed_up(name: str) -> Chains:
     """The chains that `sample` would run, with refinement off so that only steps are timed."""
     target, rng = load(name), np.random.default_rng(0)
     layout, limit = Layout.of(target.start), np.full(target.dimension, np.inf)
     with Evaluator(target.logdensity, layout) as evaluator:
         problem = Problem(Density(layout), -limit, limit, evaluator)
-        problem, starts = evaluate_starts(problem, target.start[None], None)
+        problem, starts = evaluate_starts(problem, target.start[None])
         mode = find_modes(problem, starts, target.scale, batch_size=8)[0]
         learner = Learner(rng, problem, mode.frame, batch_size=8, tolerance=0.3, patience=2000)
         cloud, _ = learner.improve(learner.tolerance)
-    return Ensemble(rng, learner.emulator, cloud, num_chains=4)
+    return Chains(rng, learner.emulator, cloud, num_chains=4)
 
 
-def ess_per_second(ensemble: Ensemble, proposal: Proposal) -> float:
+def ess_per_second(ensemble: Chains, proposal: Proposal) -> float:
     ensemble.algorithm = replace(ensemble.algorithm, proposal=proposal)
     ensemble.sample(1, lambda *_: None)  # compiles
     started = time.process_time()

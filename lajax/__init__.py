@@ -6,13 +6,13 @@ from lajax.kernel.proposals import MALA, AdaptiveMetropolis, CustomProposal
 from lajax.kernel.refinement import check_and_refine
 from lajax.kernel.run import grow, run
 from lajax.kernel.step import la_step
-from lajax.models.forward import ForwardModel
 from lajax.models.umbridge import UMBridgeModel
-from lajax.result import Result
-from lajax.sampling import sample
-from lajax.saving import load, save
-from lajax.surrogate.fit import fit_local_poly
-from lajax.verdict import ConvergenceWarning
+from lajax.results.result import Result
+from lajax.results.saving import load, save
+from lajax.sampler.sample import sample
+from lajax.sampler.verdict import ConvergenceWarning
+from lajax.surrogate.local.fit import fit_local_poly
+from lajax.target.forward import ForwardModel
 
 __all__ = [
     "MALA",

@@ -11,7 +11,7 @@ import numpy as np
 from lajax.extras import require
 from lajax.kernel.state import LAInfo
 from lajax.models.outputs import failed_rows
-from lajax.result import Result, flat_draws, layout_of
+from lajax.results.result import Result, flat_draws, layout_of
 
 __all__ = ["calls", "error_indicator", "evaluations", "held_out"]
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 import lajax
-from lajax.diagnostics import Diagnostics
 from lajax.kernel.refinement import Check
 from lajax.kernel.state import LAInfo, LAState
-from lajax.result import Evaluations
-from lajax.surrogate.cache import Cache
-from lajax.surrogate.fit import LocalFit
+from lajax.results.diagnostics import Diagnostics
+from lajax.results.result import Evaluations
+from lajax.surrogate.local.cache import Cache
+from lajax.surrogate.local.fit import LocalFit
 
 SIGNATURES = {
     "sample": (

@@ -137,7 +137,7 @@ def lotka_volterra(checkout: Path) -> Problem:
     # Imported here so that the other problems load without the seconds that JAX takes.
     import jax.numpy as jnp
 
-    from lajax.models.forward import ForwardModel
+    from lajax.target.forward import ForwardModel
 
     data = _data(checkout, "hudson_lynx_hare")
     years, log_pelts = np.array([0.0, *data["ts"]]), np.log([data["y_init"], *data["y"]])

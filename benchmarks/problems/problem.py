@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:
-    from lajax.models.forward import ForwardModel
+    from lajax.target.forward import ForwardModel
 
 
 class Errors(NamedTuple):

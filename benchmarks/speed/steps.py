@@ -12,7 +12,7 @@ from benchmarks.speed.workload import Job, Workload, logdensity
 from lajax.kernel.la_mcmc import LAMCMC
 from lajax.kernel.state import LAState
 from lajax.kernel.step import make_state
-from lajax.surrogate.cache import build_cache
+from lajax.surrogate.local.cache import build_cache
 
 NEVER, ALWAYS = 1e30, 1e-30  # Values of γ₀.
 NUM_REFINEMENTS = 20

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from lajax.kernel.proposals import Proposal
 from lajax.kernel.state import Site
-from lajax.surrogate.basis import Basis
-from lajax.surrogate.cache import Cache
-from lajax.surrogate.fit import LocalFit, fit_local_poly
+from lajax.surrogate.local.basis import Basis
+from lajax.surrogate.local.cache import Cache
+from lajax.surrogate.local.fit import LocalFit, fit_local_poly
 
 
 def _identity(position: Array) -> Array:

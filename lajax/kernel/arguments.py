@@ -1,59 +1,19 @@
 """Check `la_mcmc`'s arguments, so that a mistake is named before it costs a model call."""
 
 import dataclasses
-import math
-from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from lajax.kernel.batching import is_traced
+from lajax.checks import check_count, check_function, is_traced, traced_call
 from lajax.kernel.proposals import MALA, AdaptiveMetropolis, CustomProposal, Proposal, RandomWalk
 from lajax.kernel.state import LAState
-from lajax.layout import Layout
+from lajax.target.layout import Layout
 
 PublicProposal = RandomWalk | AdaptiveMetropolis | MALA | CustomProposal
-
-
-def check_number(
-    name: str, value: Any, *, may_be_zero: bool = False, may_be_infinite: bool = False
-) -> None:
-    """Require a positive number. A traced one cannot be checked, and passes."""
-    if is_traced(value):
-        return
-    array = np.asarray(value)
-    if array.ndim or array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be a number; got {value!r}.")
-    if not (array > 0 or (may_be_zero and array == 0)):
-        raise ValueError(f"{name} must be positive{' or zero' * may_be_zero}; got {value}.")
-    if math.isinf(array) and not may_be_infinite:
-        raise ValueError(f"{name} must be finite; got {value}.")
-
-
-def check_count(name: str, value: Any, minimum: int = 1) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool):
-        raise TypeError(f"{name} must be an integer; got {value!r}.")
-    if value < minimum:
-        raise ValueError(f"{name} must be at least {minimum}; got {value}.")
-
-
-def check_function(name: str, function: Any) -> None:
-    if function is not None and not callable(function):
-        raise TypeError(f"{name} must be a function; got {function!r}.")
-
-
-def as_key(rng_key: Any) -> PRNGKeyArray:
-    """Accept both kinds of JAX key, and return the typed kind."""
-    dtype = getattr(rng_key, "dtype", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-        return rng_key
-    if dtype == np.uint32 and rng_key.ndim:
-        return jax.random.wrap_key_data(rng_key)
-    raise TypeError(f"rng_key must be a JAX key, such as jax.random.key(0); got {rng_key!r}.")
 
 
 def as_state(state: Any) -> LAState:
@@ -82,24 +42,6 @@ def flatten_position(position: PyTree) -> tuple[Layout, Float[Array, " d"]]:
     floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
     dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
     return layout, jnp.concatenate([leaf.astype(dtype) for leaf in leaves])
-
-
-def scalar_output(name: str, function: Callable[..., Any], *arguments: Any) -> Float[Array, ""]:
-    """Call one of the user's JAX functions, which must give one number."""
-    value = traced_call(name, function, *arguments)
-    if value is None or jnp.size(jnp.asarray(value)) != 1:
-        got = "None" if value is None else f"shape {jnp.shape(jnp.asarray(value))}"
-        raise ValueError(f"{name} must return one number, but returned {got}.")
-    return jnp.asarray(value).reshape(())
-
-
-def traced_call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return function(*arguments)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            f"{name} must be traceable by JAX: use jax.numpy, and jnp.where in place of if."
-        ) from error
 
 
 def as_proposal(proposal: Any) -> PublicProposal:

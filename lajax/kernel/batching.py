@@ -9,7 +9,8 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
-from lajax.surrogate.arrays import any_chain
+from lajax.checks import is_traced
+from lajax.surrogate.local.arrays import any_chain
 
 Carry = TypeVar("Carry")
 
@@ -17,10 +18,6 @@ Carry = TypeVar("Carry")
 def is_eager() -> bool:
     """Whether operations run now, perhaps under `vmap`, and are not being traced for later."""
     return not isinstance(jnp.negative(0), jax.core.Tracer)
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def beneath_vmap(caller: Callable[[Callable[[], Any]], Any], function: Callable, *args: Any) -> Any:

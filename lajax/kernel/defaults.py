@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lajax.kernel.proposals import OPTIMAL_STEP
-from lajax.surrogate.basis import Basis
+from lajax.surrogate.local.basis import Basis
 
 # Room for most runs in a user's own scan. Spare rows cost memory, and next to no time.
 CAPACITY = 4096

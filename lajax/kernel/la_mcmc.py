@@ -11,18 +11,20 @@ import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from lajax import checks
 from lajax.kernel import arguments
 from lajax.kernel.algorithm import Algorithm
-from lajax.kernel.batching import all_chains, beneath_vmap, is_eager, is_traced
+from lajax.kernel.batching import all_chains, beneath_vmap, is_eager
 from lajax.kernel.metric import follow_proposal
 from lajax.kernel.options import Options
 from lajax.kernel.start import first_state
 from lajax.kernel.state import LAInfo, LAState
 from lajax.kernel.step import la_step
 from lajax.kernel.target import Target
-from lajax.layout import Layout
 from lajax.models.callback import ModelCallback
-from lajax.models.forward import ForwardModel
+from lajax.target.density import Density
+from lajax.target.forward import ForwardModel
+from lajax.target.layout import Layout
 
 
 def la_mcmc(
@@ -94,7 +96,7 @@ def la_mcmc(
         raise TypeError(f"model must be a function or a lajax.ForwardModel; got {model!r}.")
     if output_shape is not None and not isinstance(model, ForwardModel):
         raise ValueError("output_shape applies only to a lajax.ForwardModel.")
-    arguments.check_function("logprior_fn", logprior_fn)
+    checks.check_function("logprior_fn", logprior_fn)
     options = Options(
         proposal=arguments.as_proposal(proposal),
         gamma0=gamma0,
@@ -142,9 +144,10 @@ class Kernel:
     ) -> None:
         self.options = options
         self.callback = ModelCallback(model)
+        callback = None if is_traceable else self.callback
         # One Target a layout, so that functions jitted on its methods compile once.
         self.target = functools.cache(
-            functools.partial(Target, model, logprior_fn, None if is_traceable else self.callback)
+            lambda layout: Target(model, callback, Density.of(layout, model, logprior_fn))
         )
         # What `run` compiles is kept here, to be freed with the kernel.
         self.stretches: dict[Any, Callable] = {}
@@ -154,7 +157,7 @@ class Kernel:
 
     def init(self, position: PyTree, rng_key: PRNGKeyArray | None = None) -> LAState:
         """Evaluate the model at `position` and at k - 1 points around it."""
-        rng_key = jax.random.key(0) if rng_key is None else arguments.as_key(rng_key)
+        rng_key = jax.random.key(0) if rng_key is None else checks.as_key(rng_key)
         layout, flat = arguments.flatten_position(position)
         target = self.target(layout)
         self.options.check_against(target, flat)
@@ -174,7 +177,7 @@ class Kernel:
 
     def step(self, rng_key: PRNGKeyArray, state: LAState) -> tuple[LAState, LAInfo]:
         """Take one step. It calls the model at most once."""
-        state = arguments.as_state(state)._replace(rng_key=arguments.as_key(rng_key))
+        state = arguments.as_state(state)._replace(rng_key=checks.as_key(rng_key))
         if _is_known_to_have_failed(state):
             state = self.resume(state)
         return self._call(self._advance, state)
@@ -218,7 +221,7 @@ class Kernel:
 
     def _call(self, function: Callable[..., Any], *args: Any) -> Any:
         """Call `function`, and unless that only traces it, raise what the model raised."""
-        if not is_eager() or is_traced(vars(self.options)):
+        if not is_eager() or checks.is_traced(vars(self.options)):
             return function(*args)
         return beneath_vmap(self._attend, function, *args)
 

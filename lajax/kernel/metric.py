@@ -11,7 +11,7 @@ from lajax.kernel.batching import select, when_any
 from lajax.kernel.proposals import as_matrix, covariance_root
 from lajax.kernel.state import LAState
 from lajax.kernel.target import Target
-from lajax.surrogate.cache import Cache, rewhiten
+from lajax.surrogate.local.cache import Cache, rewhiten
 
 # An adaptive proposal first resets the metric at this step, then at each doubling of it. Sooner
 # mends a poor first sigma sooner, from a noisier estimate.

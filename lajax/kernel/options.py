@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
+from lajax import checks
 from lajax.kernel import arguments, defaults
 from lajax.kernel.algorithm import Algorithm
-from lajax.kernel.batching import is_traced
 from lajax.kernel.proposals import AdaptiveMetropolis
 from lajax.kernel.target import Target
-from lajax.layout import Layout
-from lajax.surrogate.basis import Basis, choose_num_neighbors
-from lajax.surrogate.cache import Cache
+from lajax.surrogate.local.basis import Basis, choose_num_neighbors
+from lajax.surrogate.local.cache import Cache
+from lajax.target.layout import Layout
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,16 +41,16 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.gamma0 is not None:
-            arguments.check_number("gamma0", self.gamma0, may_be_infinite=True)
-        arguments.check_number("gamma1", self.gamma1)
-        arguments.check_number("tau0", self.tau0)
-        arguments.check_number("eta", self.eta, may_be_zero=True)
-        arguments.check_number("max_poisedness", self.max_poisedness, may_be_infinite=True)
-        arguments.check_function("log_lyapunov_fn", self.log_lyapunov_fn)
+            checks.check_number("gamma0", self.gamma0, may_be_infinite=True)
+        checks.check_number("gamma1", self.gamma1)
+        checks.check_number("tau0", self.tau0)
+        checks.check_number("eta", self.eta, may_be_zero=True)
+        checks.check_number("max_poisedness", self.max_poisedness, may_be_infinite=True)
+        checks.check_function("log_lyapunov_fn", self.log_lyapunov_fn)
         if self.capacity is not None:
-            arguments.check_count("capacity", self.capacity)
+            checks.check_count("capacity", self.capacity)
         self.sizes(dim=1)  # What fails in one dimension fails in all.
-        if not is_traced(self.gamma1) and self.gamma1 < 0.5:
+        if not checks.is_traced(self.gamma1) and self.gamma1 < 0.5:
             warnings.warn(
                 f"gamma1={self.gamma1} is below 0.5. The level rises at most once a step, so the "
                 "surrogate's bias will shrink more slowly than the Monte Carlo error.",
@@ -106,7 +106,7 @@ class Options:
             log_lyapunov_fn = Partial(bounded, cache.origin, cache.whitening, first_radius)
         else:
             log_lyapunov_fn = Partial(functools.partial(self._given_log_lyapunov, target.layout))
-        is_unbounded = not is_traced(self.max_poisedness) and math.isinf(self.max_poisedness)
+        is_unbounded = not checks.is_traced(self.max_poisedness) and math.isinf(self.max_poisedness)
         return Algorithm(
             basis=basis,
             num_neighbors=num_neighbors,
@@ -128,4 +128,4 @@ class Options:
     def _given_log_lyapunov(self, layout: Layout, position: Array) -> Array:
         assert self.log_lyapunov_fn is not None
         structured = layout.unflatten(position)
-        return arguments.scalar_output("log_lyapunov_fn", self.log_lyapunov_fn, structured)
+        return checks.scalar_output("log_lyapunov_fn", self.log_lyapunov_fn, structured)

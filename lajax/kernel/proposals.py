@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from lajax.kernel.state import Site
-from lajax.layout import Layout
+from lajax.target.layout import Layout
 
 # On a Gaussian, the best random walk has OPTIMAL_STEP / √d times its standard deviations, and
 # accepts about this share of its proposals.

@@ -10,9 +10,9 @@ from lajax.kernel.algorithm import Algorithm, assess
 from lajax.kernel.batching import select, when_any
 from lajax.kernel.schedule import error_threshold
 from lajax.kernel.state import LAState, Site
-from lajax.surrogate.basis import Basis
-from lajax.surrogate.cache import Cache, add
-from lajax.surrogate.poisedness import maximize_poisedness, refinement_point
+from lajax.surrogate.local.basis import Basis
+from lajax.surrogate.local.cache import Cache, add
+from lajax.surrogate.local.poisedness import maximize_poisedness, refinement_point
 
 # An estimated error in the log-density above this is too large to move on. Lower is more accurate
 # early in a run, and costs more calls.

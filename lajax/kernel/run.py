@@ -13,11 +13,12 @@ from blackjax.base import SamplingAlgorithm
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from lajax.kernel.arguments import as_key, as_state, check_count
-from lajax.kernel.batching import is_eager, is_traced
+from lajax.checks import as_key, check_count, is_traced
+from lajax.kernel.arguments import as_state
+from lajax.kernel.batching import is_eager
 from lajax.kernel.la_mcmc import Kernel, kernel_of
 from lajax.kernel.state import LAInfo, LAState
-from lajax.surrogate.cache import resize
+from lajax.surrogate.local.cache import resize
 
 # Each capacity compiles anew, so a small cache is padded to this many rows while it runs.
 MIN_WORKING_CAPACITY = 1024

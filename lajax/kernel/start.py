@@ -10,9 +10,9 @@ from lajax.kernel.state import LAState
 from lajax.kernel.step import make_state
 from lajax.kernel.target import Target
 from lajax.models.callback import EVALUATE, SKIP, START_CHAIN
-from lajax.surrogate.arrays import any_chain
-from lajax.surrogate.cache import Cache, add, empty_cache
-from lajax.surrogate.poisedness import initial_design
+from lajax.surrogate.local.arrays import any_chain
+from lajax.surrogate.local.cache import Cache, add, empty_cache
+from lajax.surrogate.local.poisedness import initial_design
 
 
 def first_state(
@@ -57,7 +57,9 @@ def _evaluate_design(
         points[:1], jnp.where(is_allowed, START_CHAIN, SKIP)[None], shape
     )
     is_made = is_ok & is_allowed
-    has_density = jnp.isfinite(first).all() & jnp.isfinite(target.logdensity(position, first[0]))
+    has_density = jnp.isfinite(first).all() & jnp.isfinite(
+        target.density.logdensity(position, first[0])
+    )
     is_good = ~any_chain(~(is_made[0] & has_density))
 
     requests = jnp.full(len(points) - 1, jnp.where(is_good, EVALUATE, SKIP))

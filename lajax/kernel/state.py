@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from lajax.surrogate.cache import Cache
+from lajax.surrogate.local.cache import Cache
 
 
 class Site(NamedTuple):

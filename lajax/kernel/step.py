@@ -10,8 +10,8 @@ from lajax.kernel.proposals import Proposal
 from lajax.kernel.refinement import Move, check_and_refine
 from lajax.kernel.schedule import level_at, next_level, tail_correction
 from lajax.kernel.state import LAInfo, LAState, Site
-from lajax.surrogate.arrays import as_one_task
-from lajax.surrogate.cache import Cache
+from lajax.surrogate.local.arrays import as_one_task
+from lajax.surrogate.local.cache import Cache
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""The user's model, prior and position structure, as the flat functions that `la_step` takes."""
+"""Join a density to its model and to a local fit, as the functions that `la_step` takes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,15 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from lajax.kernel.arguments import scalar_output, traced_call
-from lajax.layout import Layout
+from lajax.checks import scalar_output, traced_call
 from lajax.models.callback import EVALUATE, SKIP, WARN_CACHE_FULL, ModelCallback
-from lajax.models.forward import ForwardModel
-from lajax.surrogate.cache import Cache
-from lajax.surrogate.fit import LocalFit
+from lajax.surrogate.local.cache import Cache
+from lajax.surrogate.local.fit import LocalFit
+from lajax.target.density import Density
+from lajax.target.forward import ForwardModel
+from lajax.target.layout import Layout
 
 # A position this close to an evaluation, as a share of Δ, differs from it only by rounding.
 SAME_POINT = 1e-4
@@ -25,54 +25,44 @@ TRUSTED_AMPLIFICATION = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A density to sample, on flat positions with the given `layout`.
+    """A `density`, and the `model` behind it.
 
     Without a `callback` the model is traced, and runs on the device.
     """
 
     model: Callable[[PyTree], Any] | ForwardModel
-    logprior_fn: Callable[[PyTree], Array] | None
     callback: ModelCallback | None
-    layout: Layout
+    density: Density
+
+    @property
+    def layout(self) -> Layout:
+        return self.density.layout
 
     @property
     def reads_everything(self) -> bool:
         """Whether the cache's points are whole positions."""
-        return not isinstance(self.model, ForwardModel) or self.model.inputs is None
+        return self.density.inputs_fn is None
 
     @property
     def support_test(self) -> Callable[[Array], Array] | None:
         """`in_support`, if there is a prior and it can judge points of the cache's space."""
-        return self.in_support if self.logprior_fn is not None and self.reads_everything else None
+        has_prior = self.density.logprior_fn is not None
+        return self.in_support if has_prior and self.reads_everything else None
 
     def input_layout(self, dtype: Any) -> Layout:
         position = jax.ShapeDtypeStruct((self.layout.size,), dtype)
-        return Layout.of(jax.eval_shape(self._structured_inputs, position))
+        return Layout.of(jax.eval_shape(self.density.structured_inputs, position))
 
     def inputs(self, position: Float[Array, " d"]) -> Float[Array, " inputs"]:
-        if self.reads_everything:
-            return position
-        return ravel_pytree(self._structured_inputs(position))[0].astype(position.dtype)
-
-    def logprior(self, position: Float[Array, " d"]) -> Float[Array, ""]:
-        if self.logprior_fn is None:
-            return jnp.zeros((), position.dtype)
-        return scalar_output("logprior_fn", self.logprior_fn, self.layout.unflatten(position))
+        return self.density.inputs(position)
 
     def in_support(self, position: Float[Array, " d"]) -> Bool[Array, ""]:
-        return jnp.isfinite(self.logprior(position))
-
-    def logdensity(self, position: Float[Array, " d"], value: Array) -> Float[Array, ""]:
-        """The log-density, if the model returns `value` at `position`."""
-        if isinstance(self.model, ForwardModel):
-            name, structured = "ForwardModel's logdensity_fn", self.layout.unflatten(position)
-            value = scalar_output(name, self.model.logdensity_fn, structured, value)
-        return value + self.logprior(position)
+        return jnp.isfinite(self.density.logprior(position))
 
     def plain_logdensity(self, position: Array, fit: LocalFit) -> Float[Array, ""]:
         """The paper's L̂(x), with zero density wherever the nearest evaluation had it."""
         has_density = jnp.isfinite(fit.nearest_value).all()
-        return jnp.where(has_density, self.logdensity(position, fit.value), -jnp.inf)
+        return jnp.where(has_density, self.density.logdensity(position, fit.value), -jnp.inf)
 
     def guarded_logdensity(self, position: Array, fit: LocalFit) -> Float[Array, ""]:
         """The same, but exact at the evaluations themselves."""
@@ -85,7 +75,7 @@ class Target:
         error = fit.error * jnp.maximum(1, fit.amplification / TRUSTED_AMPLIFICATION) ** 2
         if isinstance(self.model, ForwardModel):
             low, middle, high = (
-                self.logdensity(position, fit.value + sign * error) for sign in (-1, 0, 1)
+                self.density.logdensity(position, fit.value + sign * error) for sign in (-1, 0, 1)
             )
             doubt = jnp.maximum(jnp.abs(high - middle), jnp.abs(low - middle))
         else:
@@ -116,12 +106,6 @@ class Target:
         if isinstance(self.model, ForwardModel):
             return jnp.asarray(traced_call(name, self.model.simulate, inputs))
         return scalar_output(name, self.model, inputs)
-
-    def _structured_inputs(self, position: Array) -> PyTree:
-        structured = self.layout.unflatten(position)
-        if isinstance(self.model, ForwardModel) and self.model.inputs is not None:
-            return traced_call("ForwardModel's inputs", self.model.inputs, structured)
-        return structured
 
 
 def _is_exact(fit: LocalFit) -> Bool[Array, ""]:

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from lajax.layout import Layout
-from lajax.models.forward import ForwardModel
 from lajax.models.outputs import as_logdensity, as_output, is_placeholder
+from lajax.target.forward import ForwardModel
+from lajax.target.layout import Layout
 
 # What compiled code asks of the host, for each point.
 SKIP, EVALUATE, START_CHAIN, WARN_CACHE_FULL = range(4)

@@ -11,14 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from lajax.layout import Layout
 from lajax.models import options, outputs
 from lajax.models.dispatch import Dispatcher
-from lajax.models.forward import ForwardModel
 from lajax.models.store import Row, Store
 from lajax.models.task import Job
 from lajax.models.verification import is_reproduced, pick_row_to_verify
 from lajax.models.workers import choose_workers
+from lajax.target.argument import argument_key, model_argument
+from lajax.target.forward import ForwardModel
+from lajax.target.layout import Layout
 
 PARAMETERS_NOTE = "lajax called the model at "
 RECOVERY_NOTE = (
@@ -69,7 +70,9 @@ class Evaluator:
             raise TypeError(f"model must be a function or a lajax.ForwardModel; got {model!r}.")
         self._layout = layout
         self._is_simulator = isinstance(model, ForwardModel)
-        self._inputs = model.inputs if isinstance(model, ForwardModel) else None
+        inputs_fn = model.inputs if isinstance(model, ForwardModel) else None
+        self._argument = partial(model_argument, layout, inputs_fn)
+        self._key = partial(argument_key, layout, inputs_fn)
         errors = options.checked_error_types(zero_density_errors)
         job = Job(function, errors, bool(jax.enable_x64.value), options.checked_timeout(timeout))
         budget = options.checked_budget(max_evaluations)
@@ -230,19 +233,6 @@ class Evaluator:
                 "difference does not matter."
             )
 
-    def _argument(self, position: np.ndarray) -> PyTree:
-        """What the model is given: writable float64 arrays, and scalars that are Python floats."""
-        argument = jax.tree.map(_own_copy, self._layout.unflatten(position))
-        if self._inputs is None:
-            return argument
-        with jax.enable_x64(True):
-            return jax.tree.map(_own_copy, self._inputs(argument))
-
-    def _key(self, position: np.ndarray) -> bytes:
-        leaves = [position] if self._inputs is None else jax.tree.leaves(self._argument(position))
-        # Adding zero turns -0.0 into 0.0.
-        return b"".join((leaf + 0.0).tobytes() for leaf in leaves)
-
     def _coerce(self, returned: Any) -> np.ndarray:
         if not self._is_simulator:
             return outputs.as_logdensity(returned)
@@ -279,11 +269,6 @@ class Evaluator:
         for index, row in enumerate(rows):
             values[index] = row.value
         return values
-
-
-def _own_copy(leaf: Any) -> np.ndarray | np.float64:
-    array = np.array(leaf, dtype=np.float64)
-    return array if array.ndim else np.float64(array)
 
 
 def _set_note(error: BaseException, opening: str, rest: str = "") -> None:

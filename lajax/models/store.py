@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lajax.layout import Layout
 from lajax.models.outputs import is_placeholder
+from lajax.target.layout import Layout
 
 VERSION = 1
 APPLICATION_ID = b"LAJX"

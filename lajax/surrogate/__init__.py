@@ -1,1 +1,1 @@
-"""Approximations of the model from its evaluations. Pure JAX, no side effects."""
+"""Approximations of the model from its evaluations, with no side effects."""

@@ -10,7 +10,7 @@ from benchmarks.compare import records, table, worker
 from benchmarks.compare.__main__ import main
 from benchmarks.compare.methods import DOUBLINGS, Estimate
 from benchmarks.compare.records import Row, Run, Status
-from lajax.models.forward import ForwardModel
+from lajax.target.forward import ForwardModel
 
 
 @pytest.fixture(scope="module")

@@ -15,8 +15,8 @@ from lajax.kernel.batching import when_any
 from lajax.kernel.proposals import RandomWalk
 from lajax.kernel.schedule import error_threshold, level_at, next_level, tail_correction
 from lajax.kernel.step import make_state
-from lajax.surrogate.basis import Basis
-from lajax.surrogate.cache import build_cache
+from lajax.surrogate.local.basis import Basis
+from lajax.surrogate.local.cache import build_cache
 
 KEY = jax.random.key(0)
 GRID = np.linspace(-3, 3, 13)[:, None]

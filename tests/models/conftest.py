@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from lajax.layout import Layout
 from lajax.models.evaluator import Evaluator
+from lajax.target.layout import Layout
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lajax.models.forward import ForwardModel
+from lajax.target.forward import ForwardModel
 
 
 def bowl(x):

@@ -13,9 +13,9 @@ import psutil
 import pytest
 
 from lajax import ForwardModel
-from lajax.layout import Layout
 from lajax.models.evaluator import ReplayEnded
 from lajax.models.store import Store
+from lajax.target.layout import Layout
 
 TESTS = Path(__file__).parents[1]
 
@@ -189,7 +189,7 @@ def test_a_version_1_store_still_opens(evaluate, path):
 WRITERS = """
 import os, sys
 import numpy as np
-from lajax.layout import Layout
+from lajax.target.layout import Layout
 from lajax.models.store import Row, Store
 
 for line in sys.stdin:

@@ -266,7 +266,7 @@ def test_a_jax_model_in_a_worker_has_the_users_precision(evaluate, points):
 SCRIPT = """
 import os, signal, sys, time
 import numpy as np
-from lajax.layout import Layout
+from lajax.target.layout import Layout
 from lajax.models.evaluator import Evaluator
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from lajax import Result
-from lajax.diagnostics import Diagnostics
-from lajax.layout import Layout
-from lajax.result import Evaluations
+from lajax.results.diagnostics import Diagnostics
+from lajax.results.result import Evaluations
+from lajax.target.layout import Layout
 
 
 def build_result(position=None, mean=0.0, sd=1.0, shape=(4, 500), **diagnostics):

@@ -8,7 +8,7 @@ import nbclient
 import nbformat
 import pytest
 
-from lajax.progress import REDRAW_SECONDS, Progress
+from lajax.sampler.progress import REDRAW_SECONDS, Progress
 
 
 def report(enabled):
@@ -42,7 +42,7 @@ def test_a_log_file_gets_nothing(capfd):
 
 
 def test_a_notebook_shows_it_as_ordinary_output():
-    code = "from lajax.progress import Progress\nwith Progress(True) as bar: bar.calls(7)"
+    code = "from lajax.sampler.progress import Progress\nwith Progress(True) as bar: bar.calls(7)"
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
     outputs = nbclient.execute(notebook).cells[0].outputs
     assert {output.name for output in outputs} == {"stdout"}

@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import lajax
-from lajax.chains import ensemble
+from lajax.sampler.chains import chains
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -43,7 +43,7 @@ def test_a_tighter_tolerance_buys_a_smaller_error(run):
 
 def test_the_chains_refine_for_as_long_as_they_run(run, monkeypatch):
     # By default the threshold takes some 10⁵ draws to halve on so easy a target.
-    monkeypatch.setattr(ensemble, "HEAD_START", 50)
+    monkeypatch.setattr(chains, "HEAD_START", 50)
     stats = run(bumpy, [2, -1], num_draws=4000).sample_stats
     calls = stats["num_evaluations"][0]
     assert calls[0] < calls[2000] < calls[-1]

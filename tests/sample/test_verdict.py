@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import lajax
-from lajax import verdict
-from lajax.diagnostics import compare, measure_mixing
+from lajax.results.diagnostics import compare, measure_mixing
+from lajax.sampler import verdict
 
 
 def skewed(x):

@@ -3,7 +3,7 @@ import math
 import jax.numpy as jnp
 import pytest
 
-from lajax.surrogate.basis import Basis, choose_num_neighbors
+from lajax.surrogate.local.basis import Basis, choose_num_neighbors
 
 
 @pytest.mark.parametrize(

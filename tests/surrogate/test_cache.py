@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lajax.surrogate.cache import add, build_cache, find_neighbors, resize, rewhiten
+from lajax.surrogate.local.cache import add, build_cache, find_neighbors, resize, rewhiten
 
 
 def cloud(rng, count, dim):

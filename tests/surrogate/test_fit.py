@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from lajax import fit_local_poly
-from lajax.surrogate.basis import Basis
-from lajax.surrogate.cache import build_cache
+from lajax.surrogate.local.basis import Basis
+from lajax.surrogate.local.cache import build_cache
 
 
 def fit(points, values, point, degree=2, count=None, weights=None):

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lajax.surrogate.basis import Basis
-from lajax.surrogate.cache import build_cache
-from lajax.surrogate.poisedness import initial_design, maximize_poisedness, refinement_point
+from lajax.surrogate.local.basis import Basis
+from lajax.surrogate.local.cache import build_cache
+from lajax.surrogate.local.poisedness import initial_design, maximize_poisedness, refinement_point
 
 find_point = jax.jit(refinement_point, static_argnums=(3, 4, 6))
 

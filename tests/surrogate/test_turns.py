@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from lajax import fit_local_poly
-from lajax.surrogate.basis import Basis
-from lajax.surrogate.cache import build_cache, find_neighbors, rewhiten
+from lajax.surrogate.local.basis import Basis
+from lajax.surrogate.local.cache import build_cache, find_neighbors, rewhiten
 
 assert_close = functools.partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-9)
 

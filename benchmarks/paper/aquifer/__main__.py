@@ -9,7 +9,7 @@ from benchmarks.paper import report
 from benchmarks.paper.aquifer import exact, figures, model, runs
 from benchmarks.paper.aquifer.elements import Array
 from benchmarks.paper.workspace import Record, Workspace, from_command_line
-from lajax.diagnostics import measure_mixing
+from lajax.results.diagnostics import measure_mixing
 
 EXACT_STEPS = {"paper": 100_000, "tuned": 500_000}
 # A Table 1 chain stops at the calls that the paper's headline allows, or after this many steps.

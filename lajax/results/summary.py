@@ -1,0 +1,138 @@
+"""A result as text and as HTML, from one list of rows and sentences."""
+
+import math
+import textwrap
+from html import escape
+
+import numpy as np
+from jaxtyping import Float
+
+from lajax.results.diagnostics import Diagnostics
+
+HEADER = ("", "mean", "sd", "5%", "95%", "ess_bulk", "ess_tail", "r_hat")
+# Digits shown of a standard deviation; estimates stop at the same place. More would be noise.
+SD_DIGITS = 3
+LINE_WIDTH = 88
+
+
+class Summary(str):
+    """Text that shows without quotes at a prompt, and as a table in a notebook."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarize(
+    names: list[str],
+    draws: Float[np.ndarray, "chain draw d"],
+    diagnostics: Diagnostics,
+    num_calls: int,
+    num_distinct: int,
+) -> Summary:
+    num_chains, num_draws, _ = draws.shape
+    title = (
+        f"{_count(num_chains, 'chain')} of {_count(num_draws, 'draw')}, "
+        f"for {_count(num_calls, 'model call')}"
+    )
+    if num_distinct > num_calls:
+        title += f" ({_count(num_distinct, 'evaluation')} with those already paid for)"
+    rows = [
+        (name, *_estimates(draws[..., index]), *_mixing(diagnostics, index))
+        for index, name in enumerate(names)
+    ]
+    notes = _notes(diagnostics)
+    verdict = "NOT CONVERGED:" if diagnostics.problems else "Converged: every check passed."
+    summary = Summary(_as_text(title, rows, notes, verdict, diagnostics.problems))
+    summary._html = _as_html(title, rows, notes, verdict, diagnostics.problems)
+    return summary
+
+
+def _estimates(draws: np.ndarray) -> list[str]:
+    """Mean, sd and quantiles, all rounded where the sd says that digits stop meaning anything."""
+    if draws.size == 0:
+        return ["-"] * 4
+    mean, sd = draws.mean(), draws.std()
+    estimates = [mean, sd, *np.quantile(draws, [0.05, 0.95])]
+    if not 0 < sd < math.inf or np.ptp(draws) == 0:
+        return [f"{estimate:.12g}" for estimate in estimates]
+    last_place = _magnitude(sd) - SD_DIGITS + 1
+    if -7 <= last_place <= 3:
+        return [f"{estimate:z.{max(0, -last_place)}f}" for estimate in estimates]
+    return [f"{x:.{min(16, max(0, _magnitude(x or sd) - last_place))}e}" for x in estimates]
+
+
+def _magnitude(number: float) -> int:
+    return math.floor(math.log10(abs(number)))
+
+
+def _mixing(diagnostics: Diagnostics, index: int) -> list[str]:
+    return [
+        _figure(diagnostics.ess_bulk[index], ".0f"),
+        _figure(diagnostics.ess_tail[index], ".0f"),
+        _figure(diagnostics.rhat[index], ".3f"),
+    ]
+
+
+def _notes(diagnostics: Diagnostics) -> list[str]:
+    notes = ["The surrogate was not checked against the model."]
+    if num_checked := len(diagnostics.actual):
+        figures = [
+            template.format(figure)
+            for template, figure in (
+                ("log-density error {:.2g}", diagnostics.error_spread),
+                ("weight efficiency {:.0%}", diagnostics.weight_efficiency),
+                ("Pareto k {:.2f}", diagnostics.pareto_k),
+            )
+            if not math.isnan(figure)
+        ]
+        notes = [
+            f"Surrogate against the model at {_count(num_checked, 'held-out draw')}: "
+            f"{', '.join(figures) or 'too few to measure its error'}."
+        ]
+    if diagnostics.num_nan:
+        notes.append(
+            f"{_count(diagnostics.num_nan, 'evaluation')} gave NaN, taken as zero density."
+        )
+    return notes
+
+
+def _figure(number: float, style: str) -> str:
+    return "-" if math.isnan(number) else format(number, style)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (int(number) != 1)}"
+
+
+def _as_text(
+    title: str, rows: list[tuple], notes: list[str], verdict: str, problems: tuple[str, ...]
+) -> str:
+    widths = [max(map(len, column)) for column in zip(HEADER, *rows, strict=True)]
+    table = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+        for row in (HEADER, *rows)
+    ]
+    notes = [textwrap.fill(note, LINE_WIDTH) for note in notes]
+    reasons = [textwrap.fill(f"- {text}", LINE_WIDTH, subsequent_indent="  ") for text in problems]
+    return "\n".join([title, "", *table, "", *notes, verdict, *reasons])
+
+
+def _as_html(
+    title: str, rows: list[tuple], notes: list[str], verdict: str, problems: tuple[str, ...]
+) -> str:
+    def tags(tag: str, texts: tuple | list) -> str:
+        return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+    body = "".join(f"<tr>{tags('th', row[:1])}{tags('td', row[1:])}</tr>" for row in rows)
+    colour = "#d1242f" if problems else "#1a7f37"
+    return (
+        f"<div>{tags('p', [title])}"
+        f"<table><thead><tr>{tags('th', HEADER)}</tr></thead><tbody>{body}</tbody></table>"
+        f'{tags("p", notes)}<p><strong style="color: {colour}">{verdict}</strong></p>'
+        f"{'<ul>' + tags('li', problems) + '</ul>' if problems else ''}</div>"
+    )

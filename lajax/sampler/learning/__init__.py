@@ -1,0 +1,1 @@
+"""Add evaluations until the emulator is accurate wherever the posterior has mass."""

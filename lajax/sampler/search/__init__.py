@@ -1,0 +1,1 @@
+"""Find the posterior's modes, from as few model calls as possible."""

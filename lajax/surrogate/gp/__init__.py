@@ -1,0 +1,1 @@
+"""The global trend: Gaussian-process regression, and where the model fails."""

@@ -1,0 +1,1 @@
+"""Local polynomials fitted to the nearest evaluations. Pure JAX."""

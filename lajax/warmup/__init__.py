@@ -1,1 +1,0 @@
-"""Find the posterior and learn a trend for it, from as few model calls as possible."""

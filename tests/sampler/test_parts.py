@@ -1,0 +1,83 @@
+"""Properties of warm-up's building blocks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.stats import multivariate_t
+
+from lajax.kernel.state import Site
+from lajax.sampler.chains.proposal import MixtureProposal
+from lajax.sampler.learning.particles import Particles
+from lajax.sampler.mixture import Mixture
+from lajax.surrogate.gp.design import most_informative
+from lajax.surrogate.gp.feasibility import FeasibleRegion
+from lajax.surrogate.gp.whitening import Whitening
+
+
+def clumps(count=2000):
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(count, 2)) * [0.4, 1] + rng.choice([-1, 1], (count, 1)) * [0.9, 0]
+
+
+def test_a_frame_whitens_a_thin_cloud_with_wild_units():
+    normal = np.random.default_rng(0).normal(size=(500, 2))
+    cloud = [2e3, 0] + normal @ np.array([[1e-3, 1e7], [0, 1e3]])
+    frame = Whitening.of(cloud)
+    np.testing.assert_allclose(np.cov(frame.whiten(cloud).T, bias=True), np.eye(2), atol=1e-5)
+    np.testing.assert_allclose(frame.restore(frame.whiten(cloud)), cloud, rtol=1e-8)
+
+
+def test_an_edge_separates_its_points_and_extends_a_plane_beyond_them():
+    points = np.random.default_rng(0).normal(size=(200, 3))
+    works = points.sum(axis=1) < 0.5
+    edge = FeasibleRegion.fit(points, works)
+    assert np.all(np.where(works, 1, -1) * edge(points) > 0.99)
+    assert list(edge(np.array([[8.0, -8, -2], [8, -8, 3]])) > 0) == [True, False]
+
+
+def test_a_batch_does_not_buy_the_same_information_twice():
+    twins_and_a_loner = np.array([[1, 0.999, 0], [0.999, 1, 0], [0, 0, 0.5]])
+    assert most_informative(twins_and_a_loner, np.ones(3), noise=0.01, count=2)[1] == 2
+
+
+def test_the_mixture_density_is_scipys():
+    mixture, points = Mixture.fit(np.random.default_rng(0), clumps()), clumps(10)
+    densities = [
+        np.exp(weight) * multivariate_t(mean, factor @ factor.T, df=mixture.freedom).pdf(points)
+        for weight, mean, factor, _ in zip(*mixture, strict=True)
+    ]
+    np.testing.assert_allclose(mixture.logpdf(points), np.log(np.sum(densities, axis=0)))
+
+
+def test_the_mixture_proposal_leaves_another_density_unchanged():
+    proposal = MixtureProposal(jax.device_put(Mixture.fit(np.random.default_rng(0), clumps())))
+
+    def site(position):
+        return Site(*[None] * len(Site._fields))._replace(position=position)
+
+    def step(position, key):
+        move_key, accept_key = jax.random.split(key)
+        new = proposal.propose(move_key, site(position), ())
+        gain = 2 * (position @ position - new @ new)
+        gain += proposal.log_ratio(site(position), site(new), ())
+        return jnp.where(-jax.random.exponential(accept_key) < gain, new, position), None
+
+    count = 40_000
+    starts = 0.5 * np.random.default_rng(1).normal(size=(count, 2))
+    keys = jax.random.split(jax.random.key(0), (count, 10))
+    ends, _ = jax.vmap(lambda start, keys: jax.lax.scan(step, start, keys))(starts, keys)
+    assert np.mean(np.any(np.abs(ends - starts) > 1e-4, axis=1)) > 0.9
+    np.testing.assert_allclose(ends.std(axis=0), 0.5, atol=4 * 0.5 / np.sqrt(2 * count))
+
+
+def test_particles_find_a_tempered_density_from_a_poor_frame():
+    rng, frame = np.random.default_rng(0), Whitening.spanned(np.zeros(2), 5 * np.eye(2))
+
+    def logdensity(x):
+        return -0.5 * ((x - 3) ** 2).sum(axis=1)
+
+    particles = Particles.scatter(rng, logdensity, frame, temperature=4.0)
+    positions = particles.follow(rng, logdensity, frame, sweeps=30).positions
+    error = 2 / np.sqrt(len(positions))
+    np.testing.assert_allclose(positions.mean(axis=0), 3, atol=4 * error)
+    np.testing.assert_allclose(positions.std(axis=0), 2, atol=4 * error / np.sqrt(2))
