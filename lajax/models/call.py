@@ -16,7 +16,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Future, wait
 from functools import partial
 from subprocess import CalledProcessError
@@ -47,13 +47,22 @@ def call_model(
     being_handled = sys.exception()  # If the run was started from an `except` block.
     try:
         with precision(x64):
-            value = function(argument)
-            # Copying waits for JAX's asynchronous result, and frees a buffer the model reuses.
-            return np.array(value, subok=True) if hasattr(value, "__array__") else value
+            return detached(function(argument))
     except zero_density_errors as error:
         if is_fault(error, zero_density_errors, being_handled):
             raise
         return -np.inf
+
+
+def detached(value: Any) -> Any:
+    """A copy, which waits for JAX's asynchronous results and frees buffers the model reuses."""
+    if hasattr(value, "__array__"):
+        return np.array(value, subok=True)
+    if isinstance(value, Mapping):
+        return {name: detached(item) for name, item in value.items()}
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(detached, value))
+    return list(map(detached, value)) if isinstance(value, list) else value
 
 
 def is_fault(error: BaseException, chosen: ErrorTypes, unrelated: BaseException | None) -> bool:

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from lajax.models.notes import note_zero_density_errors
+from lajax.models.outputs import bare_value
 from lajax.models.task import unpack
 from lajax.models.workers import Workers
 
@@ -80,7 +82,7 @@ class _Batch:
             if not future.cancelled() and isinstance(future.exception(), cf.BrokenExecutor):
                 self._note_death(index, future.exception())
             else:
-                self._keep(index, unpack(future.result()))
+                self._keep(index, _returned_by(future))
         except (Exception, SystemExit) as error:
             self._failures[index] = error
         del self.running[future]
@@ -110,7 +112,15 @@ class _Batch:
                 with contextlib.suppress(Exception, KeyboardInterrupt, SystemExit):
                     value = unpack(future.result())
                     # Ctrl-C also kills a model's subprocesses, which can look like zero density.
-                    if np.isfinite(value).all():
+                    if np.isfinite(bare_value(value)).all():
                         self._keep(index, value)
             else:
                 future.cancel()
+
+
+def _returned_by(future: cf.Future) -> Any:
+    try:
+        return unpack(future.result())
+    except Exception as error:
+        note_zero_density_errors(error)
+        raise

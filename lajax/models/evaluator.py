@@ -1,40 +1,30 @@
 """The one door to the model: every evaluation is counted, stored, and never paid for twice."""
 
+import itertools
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float
 
-from lajax.models import options, outputs
+from lajax.models import given, notes, options
 from lajax.models.dispatch import Dispatcher
-from lajax.models.store import Row, Store
+from lajax.models.evaluations import Evaluations
+from lajax.models.ledger import Ledger, Request, Row, Slot
+from lajax.models.outputs import Outcome, as_outcome
+from lajax.models.shapes import Shapes
+from lajax.models.store import Store
 from lajax.models.task import Job
-from lajax.models.verification import is_reproduced, pick_row_to_verify
+from lajax.models.verification import Mismatch, Verification
 from lajax.models.workers import choose_workers
 from lajax.target.argument import argument_key, model_argument
 from lajax.target.forward import ForwardModel
 from lajax.target.layout import Layout
-
-PARAMETERS_NOTE = "lajax called the model at "
-RECOVERY_NOTE = (
-    "The evaluations made so far are in this exception's `evaluations` attribute "
-    "(`sys.last_value.evaluations` at a prompt). Pass them to `sample` to carry on."
-)
-
-
-class Evaluations(NamedTuple):
-    """Model calls that are paid for. `sample` takes them back as `evaluations`."""
-
-    positions: PyTree
-    """Like the position, with one leading axis."""
-    values: np.ndarray
-    """Log-densities, or a simulator's outputs, along the same axis."""
 
 
 class ReplayEnded(Exception):
@@ -49,7 +39,8 @@ class Evaluator:
 
     The model runs with the JAX precision in force where the evaluator is constructed, so
     construct it outside any `jax.enable_x64` block of lajax's own. See `lajax.sample` for the
-    arguments; `on_call` is given the number of calls so far each time one finishes.
+    arguments; `on_call` is given the number of calls so far each time one finishes, and `may_call`
+    says at which stored positions the model may be called, to check it or to retry a failure.
     """
 
     def __init__(
@@ -64,6 +55,8 @@ class Evaluator:
         zero_density_errors: type[Exception] | Sequence[type[Exception]] = (),
         max_evaluations: int | None = None,
         on_call: Callable[[int], Any] | None = None,
+        retry_failed: bool = False,
+        may_call: Callable[[Float[np.ndarray, "n d"]], Bool[np.ndarray, " n"]] | None = None,
     ) -> None:
         function = model.simulate if isinstance(model, ForwardModel) else model
         if not callable(function):
@@ -78,22 +71,16 @@ class Evaluator:
         budget = options.checked_budget(max_evaluations)
         self._dispatcher = Dispatcher(choose_workers(job, executor), budget, on_call)
         self._store = None if store is None else Store(store, layout, self._is_simulator)
-        self._verify_store = verify_store
-        self._output_shape: tuple[int, ...] | None = None
-        # Both are keyed by the model's argument, which positions may share.
-        self._shown: dict[bytes, Row] = {}
-        self._hidden: dict[bytes, Row] = {}
+        self._verify_store, self._retry_failed = verify_store, retry_failed
+        self._may_call = may_call or (lambda positions: np.ones(len(positions), dtype=bool))
+        self._ledger, self._shapes = Ledger(self._key), Shapes()
 
     def __enter__(self) -> Self:
         try:
-            rows = self._store.load() if self._store else []
-            if rows and self._verify_store:
-                self._verify(rows)
-            for row in rows:
-                self._note_shape(row.value)
-                self._hidden.setdefault(self._key(row.position), row)
+            if self._store:
+                self._resume(self._store)
             if self.remaining == 0:  # Such a run asks for nothing, so it has no path to retrace.
-                self._show_all()
+                self._ledger.show_all()
         except BaseException as error:
             self.__exit__(type(error), error, error.__traceback__)
             raise
@@ -101,11 +88,10 @@ class Evaluator:
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         if error is not None:
-            positions, values = self.everything()
-            vars(error)["evaluations"] = Evaluations(self._layout.unflatten(positions), values)
-            if len(values):
-                _set_note(error, RECOVERY_NOTE)
+            notes.attach_evaluations(error, self.evaluations())
         self._dispatcher.workers.close()
+        if self._store and error is None:
+            self._store.close()
 
     @property
     def num_evaluations(self) -> int:
@@ -123,126 +109,187 @@ class Evaluator:
 
     @property
     def positions(self) -> Float[np.ndarray, "n d"]:
-        """The distinct evaluations handed out or added so far, in order."""
-        return self._stack_positions(list(self._shown.values()))
+        """The evaluations handed out or added so far, in order. A repeat has a row of its own."""
+        return self._stack_positions(self._ledger.shown.values())
 
     @property
     def values(self) -> Float[np.ndarray, "n ..."]:
-        return self._stack_values(list(self._shown.values()))
+        return self._shapes.values(_outcomes(self._ledger.shown.values()))
+
+    @property
+    def sds(self) -> Float[np.ndarray, "n ..."]:
+        """The noise that the model stated for each of the `values`, and NaN where it did not."""
+        return self._shapes.sds(_outcomes(self._ledger.shown.values()))
+
+    @property
+    def derived(self) -> dict[str, Float[np.ndarray, "n ..."]]:
+        """Derived quantities. NaN marks a failure, or a row recorded without that quantity."""
+        return self._shapes.derived(_outcomes(self._ledger.shown.values()))
 
     def everything(self) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n ..."]]:
-        """Positions and values, including stored rows that have not been asked for."""
-        rows = [*self._shown.values(), *self._hidden_in_order().values()]
-        return self._stack_positions(rows), self._stack_values(rows)
+        """Flat positions and values, including stored rows that have not been asked for."""
+        rows = self._ledger.everything()
+        return self._stack_positions(rows), self._shapes.values(_outcomes(rows))
 
-    def __call__(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m ..."]:
+    def evaluations(self) -> Evaluations:
+        """`everything`, in the user's structure and with sds and derived quantities."""
+        positions, values = self.everything()
+        outcomes = _outcomes(self._ledger.everything())
+        is_stated = any(outcome.sd is not None for outcome in outcomes)
+        return Evaluations(
+            self._layout.unflatten(positions),
+            values,
+            sds=self._shapes.sds(outcomes) if is_stated else None,
+            derived=self._shapes.derived(outcomes),
+        )
+
+    def __call__(
+        self, positions: Float[np.ndarray, "n d"], repeat: bool = False
+    ) -> Float[np.ndarray, "m ..."]:
         """Values at `positions`, or at the longest prefix of them that the budget pays for.
 
+        A known position gives its first value, unless `repeat` asks for a further evaluation.
         Until a simulator has succeeded once its output shape is unknown, and a row is one number.
         """
+        ledger = self._ledger
         positions = self._checked_positions(positions, "The positions to evaluate")
-        keys = [self._key(position) for position in positions]
-        fresh = self._not_yet_shown(keys, positions)
-        unpaid = {key: fresh[key] for key in fresh if key not in self._hidden}
-        if unpaid and not self._hidden.keys() <= fresh.keys():
-            self._show_all()
+        slots, fresh = ledger.plan(positions, repeat)
+        unpaid = {slot: fresh[slot] for slot in fresh if slot not in ledger.hidden}
+        if unpaid and not ledger.hidden.keys() <= fresh.keys():
+            ledger.show_all()
             raise ReplayEnded
         self._pay_for(unpaid)
 
         rows = []
-        for key in keys:
-            if key in self._hidden:
-                self._shown[key] = Row(*fresh[key], self._hidden[key].value)
-                del self._hidden[key]
-            if key not in self._shown:
+        for slot in slots:
+            if slot in ledger.hidden:
+                ledger.show(slot, fresh[slot].position)
+            if slot not in ledger.shown:
                 break
-            rows.append(self._shown[key])
-        return self._stack_values(rows)
+            rows.append(ledger.shown[slot])
+        return self._shapes.values(_outcomes(rows))
 
-    def add(self, positions: Float[np.ndarray, "n d"], values: Any) -> None:
-        """Take in evaluations that are already paid for. The first of any duplicates is kept."""
+    def add(
+        self,
+        positions: Float[np.ndarray, "n d"],
+        values: Any,
+        sds: Any = None,
+        derived: Mapping[str, Any] | None = None,
+        *,
+        callable_rows: Bool[np.ndarray, " n"] | None = None,
+    ) -> None:
+        """Take in evaluations that are already paid for, unless the model has changed since.
+
+        Another value at a known position is a repeat, and the same value is dropped. To check the
+        model, it is called beside one of the `callable_rows`, which by default `may_call` picks.
+        """
+        ledger = self._ledger
         positions = self._checked_positions(positions, "The positions in evaluations")
-        values = outputs.as_real_array(values, "The values in evaluations must be")
-        if values.shape[:1] != positions.shape[:1]:
-            raise ValueError(
-                f"evaluations has {len(positions)} positions, but values of shape {values.shape}."
-            )
         try:
-            checked = [self._coerce(value) for value in values]
+            outcomes = given.as_outcomes(len(positions), values, sds, derived, self._is_simulator)
+            for outcome in outcomes:
+                self._shapes.note(outcome)
         except ValueError as error:
             raise ValueError(f"The values in evaluations do not suit the model. {error}") from None
-        rows = []
-        for position, value in zip(positions, checked, strict=True):
-            if (key := self._key(position)) not in self._shown:
-                stored = self._hidden.pop(key, None)
-                rows.append(Row(len(self._shown), position, stored.value if stored else value))
-                self._shown[key] = rows[-1]
-        if self._store:
-            self._store.write(rows)
+        rows = [Row(0, x, 0, outcome) for x, outcome in zip(positions, outcomes, strict=True)]
+        if self._verify_store and rows:
+            mask = self._may_call(positions) if callable_rows is None else callable_rows
+            self._verify_given([row for row, is_in in zip(rows, mask, strict=True) if is_in])
 
-    def _not_yet_shown(
-        self, keys: list[bytes], positions: np.ndarray
-    ) -> dict[bytes, tuple[int, np.ndarray]]:
-        """The sequence number and position that each new key will be shown with."""
-        fresh: dict[bytes, tuple[int, np.ndarray]] = {}
-        for key, position in zip(keys, positions, strict=True):
-            if key not in self._shown:
-                fresh.setdefault(key, (len(self._shown) + len(fresh), position))
-        return fresh
+        added = []
+        for _, position, _, outcome in rows:
+            if (slot := ledger.find(position, outcome)) is None:
+                slot = ledger.unused_slot(position)
+                added.append(Row(len(ledger.shown), position, slot[1], outcome))
+                ledger.hide(slot, added[-1])
+            if slot in ledger.hidden:
+                ledger.show(slot, position)
+        if self._store and added:
+            self._store.write(added)
 
-    def _pay_for(self, unpaid: dict[bytes, tuple[int, np.ndarray]]) -> None:
+    def _resume(self, store: Store) -> None:
+        rows = store.load()
+        if self._verify_store:
+            self._verify_stored(store, rows)
+        for row in rows:
+            self._shapes.note(row.outcome)
+        self._ledger.restore(rows)
+        if self._retry_failed:
+            failed = {
+                slot: Request(row.sequence, row.position, row.repeat)
+                for slot, row in self._ledger.hidden.items()
+                if row.outcome.is_failure and self._may_call(row.position[None])[0]
+            }
+            self._pay_for(failed)
+
+    def _pay_for(self, unpaid: dict[Slot, Request]) -> None:
         """Call the model. Each result waits among the hidden rows until its turn to be shown."""
-        keys = list(unpaid)
+        slots = list(unpaid)
 
-        def keep(index: int, returned: Any) -> None:
-            row = Row(*unpaid[keys[index]], self._coerce(returned))
-            self._hidden[keys[index]] = row
+        def keep(index: int, outcome: Outcome) -> None:
+            self._shapes.note_returned(outcome)
+            row = Row(*unpaid[slots[index]], outcome)
+            self._ledger.hide(slots[index], row)
             if self._store:
                 self._store.write([row])
 
-        self._run([position for _, position in unpaid.values()], keep)
+        self._run([request.position for request in unpaid.values()], keep)
 
-    def _run(self, positions: list[np.ndarray], keep: Callable[[int, Any], None]) -> None:
-        # A retry needs an argument of its own, as the model may have changed the first.
-        failure = self._dispatcher.run([partial(self._argument, x) for x in positions], keep)
+    def _run(self, positions: list[np.ndarray], keep: Callable[[int, Outcome], None]) -> None:
+        failure = self._dispatcher.run(
+            # A retry needs an argument of its own, as the model may have changed the first.
+            [partial(self._argument, position) for position in positions],
+            lambda index, returned: keep(index, as_outcome(returned, self._is_simulator)),
+        )
         if failure is not None:
             index, error = failure
-            named = zip(self._layout.names, positions[index].tolist(), strict=True)
-            _set_note(error, PARAMETERS_NOTE, ", ".join(f"{name}={x!r}" for name, x in named))
+            notes.note_parameters(error, self._layout.names, positions[index])
             raise error
 
-    def _verify(self, rows: list[Row]) -> None:
+    def _verify_stored(self, store: Store, rows: list[Row]) -> None:
         """Refuse a store whose values this model does not reproduce."""
-        assert self._store is not None
-        if self.remaining == 0:
+        if self._retry_failed:
+            rows = [row for row in rows if not row.outcome.is_failure]
+        if rows:
+            rows = list(itertools.compress(rows, self._may_call(self._stack_positions(rows))))
+        if rows and self.remaining == 0:
             warnings.warn("max_evaluations=0 leaves no call to verify the store.", stacklevel=2)
-            return
-        row, returned = pick_row_to_verify(rows), []
-        self._run([row.position], lambda _, value: returned.append(self._coerce(value)))
-        if not is_reproduced(row.value, returned[0], [row.value for row in rows]):
-            now, before = (
-                np.array2string(value.squeeze(), precision=15, threshold=6)
-                for value in (returned[0], row.value)
-            )
-            shapes = f" (output shape {returned[0].shape} against {row.value.shape})"
+        elif mismatch := self._find_mismatch(rows, itertools.repeat, is_lenient=False):
             raise ValueError(
-                f"The model has changed since the store {self._store.path} was written: at a "
-                f"stored point it returns {now}, not {before}"
-                f"{shapes if returned[0].shape != row.value.shape else ''}. The store was left "
-                "untouched. Give the new model another store, or pass verify_store=False if the "
-                "difference does not matter."
+                f"The model has changed since the store {store.path} was written: at a stored "
+                f"point {mismatch}. The store was left untouched. Give the new model another "
+                "store, or pass verify_store=False if the difference does not matter."
             )
 
-    def _coerce(self, returned: Any) -> np.ndarray:
-        if not self._is_simulator:
-            return outputs.as_logdensity(returned)
-        value = outputs.as_output(returned, self._output_shape)
-        self._note_shape(value)
-        return value
+    def _verify_given(self, rows: list[Row]) -> None:
+        """Refuse given evaluations likewise. Those already in the store have passed its check."""
+        new = [row for row in rows if self._ledger.find(row.position, row.outcome) is None]
+        beside = partial(given.points_beside, others=self._stack_positions(rows), key=self._key)
+        if mismatch := self._find_mismatch(new, beside, is_lenient=True):
+            raise ValueError(
+                "The model has changed since the evaluations passed in were made: at one of their "
+                f"points {mismatch}. None of them was stored. Leave them out, or pass "
+                "verify_store=False if the difference does not matter."
+            )
 
-    def _note_shape(self, value: np.ndarray) -> None:
-        if not outputs.is_placeholder(value):
-            self._output_shape = value.shape
+    def _find_mismatch(
+        self, rows: list[Row], places: Callable[[np.ndarray], Iterator], is_lenient: bool
+    ) -> Mismatch | None:
+        """These calls are counted but not kept: a resumed run must see the rows the first saw."""
+
+        def calls_at(row: Row) -> Iterator[Outcome]:
+            returned: list[Outcome] = []
+            for position in places(row.position):
+                self._run([position], lambda _, outcome: returned.append(outcome))
+                if not returned:
+                    return
+                yield returned.pop()
+
+        if not rows:
+            return None
+        return Verification(
+            rows, calls_at, is_simulator=self._is_simulator, is_lenient=is_lenient
+        ).find_mismatch()
 
     def _checked_positions(self, positions: Any, name: str) -> np.ndarray:
         positions = np.array(positions, dtype=np.float64)
@@ -254,24 +301,9 @@ class Evaluator:
             raise ValueError(f"{name} must be finite.")
         return positions
 
-    def _show_all(self) -> None:
-        self._shown |= self._hidden_in_order()
-        self._hidden.clear()
-
-    def _hidden_in_order(self) -> dict[bytes, Row]:
-        return dict(sorted(self._hidden.items(), key=lambda item: item[1].sequence))
-
-    def _stack_positions(self, rows: list[Row]) -> np.ndarray:
-        return np.array([row.position for row in rows]).reshape(len(rows), self._layout.size)
-
-    def _stack_values(self, rows: list[Row]) -> np.ndarray:
-        values = np.empty((len(rows), *(self._output_shape or ())))
-        for index, row in enumerate(rows):
-            values[index] = row.value
-        return values
+    def _stack_positions(self, rows: Iterable[Row]) -> np.ndarray:
+        return np.array([row.position for row in rows]).reshape(-1, self._layout.size)
 
 
-def _set_note(error: BaseException, opening: str, rest: str = "") -> None:
-    """Add a note, in place of the one an earlier run left if a model raises one object twice."""
-    notes = [note for note in getattr(error, "__notes__", []) if not note.startswith(opening)]
-    vars(error)["__notes__"] = [*notes, opening + rest]
+def _outcomes(rows: Iterable[Row]) -> list[Outcome]:
+    return [row.outcome for row in rows]

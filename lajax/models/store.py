@@ -5,36 +5,30 @@ import json
 import math
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from pathlib import Path, PurePath
+from typing import Any
 
-import numpy as np
-
+from lajax.models import schema
+from lajax.models.ledger import Row
 from lajax.models.outputs import is_placeholder
+from lajax.models.pending import Batch, PendingFolder
 from lajax.target.layout import Layout
 
-VERSION = 1
-APPLICATION_ID = b"LAJX"
-# Seconds to wait for another process's write. Longer outlasts a slow network file system;
-# shorter reports a forgotten lock sooner.
-LOCK_WAIT_SECONDS = 60.0
-
-SCHEMA = (
-    f"PRAGMA application_id = {int.from_bytes(APPLICATION_ID)}",
-    f"PRAGMA user_version = {VERSION}",
-    "CREATE TABLE metadata (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    "CREATE TABLE evaluations "
-    "(sequence INTEGER NOT NULL, position BLOB NOT NULL UNIQUE, value BLOB NOT NULL)",
-)
+# Seconds to wait for another process's write when opening the store. Longer outlasts a slow
+# network file system; shorter reports a forgotten lock sooner.
+READ_WAIT_SECONDS = 60.0
+# Seconds to wait for a lock before a write goes to the pending folder instead. Longer uses the
+# folder less often; shorter leaves less time in which a kill loses the evaluation.
+WRITE_WAIT_SECONDS = 0.02
+# The same at the end of a run, where longer leaves a pending folder behind less often.
+CLOSE_WAIT_SECONDS = 1.0
 
 
-class Row(NamedTuple):
-    """One evaluation. `sequence` is its place in the order asked, whenever it finished."""
-
-    sequence: int
-    position: np.ndarray
-    value: np.ndarray
+class StoreLocked(OSError):
+    """Another program holds a lock on the store."""
 
 
 class Store:
@@ -45,6 +39,7 @@ class Store:
             raise TypeError(f"store must be a file path; got {path!r}.")
         # Absolute, because a model may change the working directory.
         self.path = Path(path).expanduser().absolute()
+        self._pending = PendingFolder(Path(os.path.realpath(self.path)))
         self._dimension = layout.size
         shapes = zip(layout.leaf_names, layout.shapes, strict=True)
         self._description = {
@@ -53,43 +48,73 @@ class Store:
         }
 
     def load(self) -> list[Row]:
-        """Every stored row, in the order asked. Creates the store if there is none."""
+        """Every stored row, in the order asked. Creates a missing store; changes no other."""
         self._check_file()
-        with self._transaction("rwc") as database:
-            if database.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
-                for statement in SCHEMA:
-                    database.execute(statement)
-            else:
+        # Read in this order, a batch that another run is moving into the store cannot be missed.
+        batches = list(self._pending.read().values())
+        with self._transaction("DEFERRED", READ_WAIT_SECONDS, mode="rwc") as database:
+            is_new = database.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,)
+            if not is_new:
                 self._check_whole(database)
-            for key, value in self._description.items():
-                self._agree(database, key, value)
-            shape = tuple(self._read(database, "output_shape") or ())
-            query = "SELECT sequence, position, value FROM evaluations ORDER BY sequence, position"
-            return [self._decode(row, shape) for row in database.execute(query)]
+                batches.insert(0, Batch(self._read_metadata(database), schema.select(database)))
+        metadata = self._merged(*(batch.metadata for batch in batches), self._description)
+        shape = tuple(metadata.get("output_shape", ()))
+        rows = [self._decode(record, shape) for batch in batches for record in batch.records]
+        if is_new and not rows:
+            with contextlib.suppress(StoreLocked):
+                self._commit(Batch(self._description, []), WRITE_WAIT_SECONDS)
+        return _current(rows)
 
-    def write(self, rows: Iterable[Row]) -> None:
-        """Commit `rows` to disk. Those already there are skipped."""
-        with self._transaction("rw") as database:
-            for sequence, position, value in rows:
-                if not is_placeholder(value):
-                    self._agree(database, "output_shape", list(value.shape))
-                database.execute(
-                    "INSERT OR IGNORE INTO evaluations VALUES (?, ?, ?)",
-                    (sequence, position.astype("<f8").tobytes(), value.astype("<f8").tobytes()),
-                )
+    def write(self, rows: Sequence[Row]) -> None:
+        """Put `rows` on the disk, even if the store is locked. Those already there are skipped."""
+        values = (row.outcome.value for row in rows)
+        shapes = [{"output_shape": list(x.shape)} for x in values if not is_placeholder(x)]
+        batch = Batch(self._merged(self._description, *shapes), list(map(schema.encode, rows)))
+        try:
+            self._commit(batch, WRITE_WAIT_SECONDS)
+        except StoreLocked:
+            self._pending.add(batch)
+
+    def close(self) -> None:
+        """Move pending evaluations into the store, or say where they are."""
+        if not self._pending.files():
+            return
+        try:
+            self._commit(Batch(self._description, []), CLOSE_WAIT_SECONDS)
+        except StoreLocked:
+            warnings.warn(
+                f"Another program has the store {self.path} locked, so some evaluations are in "
+                f"{self._pending.path}. Keep the two together: the next run joins them.",
+                stacklevel=2,
+            )
+
+    def _commit(self, batch: Batch, wait: float) -> None:
+        """In one transaction, update the format and add `batch` and all that is pending."""
+        with self._transaction("EXCLUSIVE", wait) as database:
+            schema.upgrade(database)
+            pending = self._pending.read()
+            batches = [*pending.values(), batch]
+            metadata = self._merged(self._read_metadata(database), *(x.metadata for x in batches))
+            entries = [(key, json.dumps(value)) for key, value in metadata.items()]
+            database.executemany("INSERT OR IGNORE INTO metadata VALUES (?, ?)", entries)
+            schema.insert(database, chain.from_iterable(x.records for x in batches))
+        if pending:
+            self._pending.remove(list(pending))
 
     @contextlib.contextmanager
-    def _transaction(self, mode: str) -> Iterator[sqlite3.Connection]:
-        address = f"{self.path.as_uri()}?mode={mode}"
+    def _transaction(
+        self, kind: str, wait: float, mode: str = "rw"
+    ) -> Iterator[sqlite3.Connection]:
+        address = f"{sqlite_uri(self.path)}?mode={mode}"
         try:
-            database = sqlite3.connect(
-                address, timeout=LOCK_WAIT_SECONDS, isolation_level=None, uri=True
-            )
+            database = sqlite3.connect(address, timeout=wait, isolation_level=None, uri=True)
             with contextlib.closing(database):
-                database.execute("BEGIN IMMEDIATE")
+                database.execute(f"BEGIN {kind}")
                 yield database
                 database.execute("COMMIT")
         except sqlite3.DatabaseError as error:
+            if error.sqlite_errorname.startswith("SQLITE_BUSY"):
+                raise StoreLocked(f"Another program keeps the store {self.path} locked.") from error
             if error.sqlite_errorname in ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR"):
                 raise self._damaged(str(error)) from error
             raise OSError(f"Cannot write to the store {self.path}: {error}.") from error
@@ -110,11 +135,11 @@ class Store:
         is_sqlite = header.startswith(b"SQLite format 3\0")
         if is_sqlite and len(header) < 100:
             raise self._damaged("it ends inside its header")
-        if not is_sqlite or header[68:72] != APPLICATION_ID:
+        if not is_sqlite or header[68:72] != schema.APPLICATION_ID:
             raise self._refused("is not a lajax store", "Give store another path")
-        if (version := int.from_bytes(header[60:64])) > VERSION:
+        if (version := int.from_bytes(header[60:64])) > schema.VERSION:
             raise self._refused(
-                f"has format version {version}, newer than this lajax reads ({VERSION})",
+                f"has format version {version}, newer than this lajax reads ({schema.VERSION})",
                 "Upgrade lajax",
             )
 
@@ -125,34 +150,33 @@ class Store:
         )
         if self.path.stat().st_size < pages * page_size:
             raise self._damaged("its last page is cut short")
+        if schema.version(database) < 1:
+            raise self._damaged("it has no format version")
         if verdict != "ok":
             raise self._damaged("it fails SQLite's integrity check")
 
-    def _agree(self, database: sqlite3.Connection, key: str, value: Any) -> None:
-        """Record `value` under `key`, or refuse the store if it says otherwise."""
-        stored = self._read(database, key)
-        if stored is None:
-            database.execute("INSERT INTO metadata VALUES (?, ?)", (key, json.dumps(value)))
-        elif stored != value:
-            raise self._refused(
-                f"was written for {key.replace('_', ' ')} {stored}, but this run has {value}",
-                "Give each model a store of its own",
-            )
-
-    def _read(self, database: sqlite3.Connection, key: str) -> Any:
-        found = database.execute("SELECT value FROM metadata WHERE key = ?", (key,)).fetchone()
+    def _read_metadata(self, database: sqlite3.Connection) -> dict[str, Any]:
+        entries = database.execute("SELECT key, value FROM metadata").fetchall()
         try:
-            return json.loads(found[0]) if found else None
-        except ValueError:
-            raise self._damaged(f"its {key} cannot be read") from None
-
-    def _decode(self, columns: tuple[int, bytes, bytes], shape: tuple[int, ...]) -> Row:
-        sequence, position, value = columns
-        try:
-            point = np.frombuffer(position, "<f8").reshape(self._dimension)
-            output = np.frombuffer(value, "<f8")
-            return Row(sequence, point, output.reshape(() if is_placeholder(output) else shape))
+            return {key: json.loads(value) for key, value in entries}
         except (TypeError, ValueError):
+            raise self._damaged("its metadata cannot be read") from None
+
+    def _merged(self, *descriptions: dict[str, Any]) -> dict[str, Any]:
+        """The entries of all, or a refusal if a later one contradicts an earlier."""
+        merged: dict[str, Any] = {}
+        for key, value in chain.from_iterable(map(dict.items, descriptions)):
+            if (stored := merged.setdefault(key, value)) != value:
+                raise self._refused(
+                    f"was written for {key.replace('_', ' ')} {stored}, but this run has {value}",
+                    "Give each model a store of its own",
+                )
+        return merged
+
+    def _decode(self, record: schema.Record, shape: tuple[int, ...]) -> Row:
+        try:
+            return schema.decode(record, self._dimension, shape)
+        except (TypeError, ValueError, AttributeError):
             raise self._damaged(
                 f"a row does not hold {self._dimension} + {math.prod(shape)} numbers"
             ) from None
@@ -164,3 +188,20 @@ class Store:
 
     def _refused(self, reason: str, remedy: str) -> ValueError:
         return ValueError(f"The store {self.path} {reason}. It was left untouched. {remedy}.")
+
+
+def sqlite_uri(path: PurePath) -> str:
+    """SQLite refuses a host in a URI, so a Windows share's host goes at the start of the path."""
+    uri = path.as_uri()
+    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
+
+
+def _current(rows: list[Row]) -> list[Row]:
+    """`rows` in the order asked, less the failures that have been evaluated again with success."""
+    succeeded = {(x.position.tobytes(), x.repeat) for x in rows if not x.outcome.is_failure}
+    kept = [
+        row
+        for row in rows
+        if not row.outcome.is_failure or (row.position.tobytes(), row.repeat) not in succeeded
+    ]
+    return sorted(kept, key=lambda row: (row.sequence, row.position.tobytes(), row.repeat))

@@ -1,5 +1,6 @@
-"""One line of progress in a terminal or a notebook, and nothing in a log file."""
+"""One line of progress in a terminal or a notebook, and one line a round in a log."""
 
+import logging
 import shutil
 import sys
 import time
@@ -13,6 +14,8 @@ REDRAW_SECONDS = 0.2
 STAGE_FORMAT = "{desc}{postfix} [{elapsed}]"
 DRAWS_FORMAT = "{desc}: {percentage:3.0f}%|{bar:20}| {n}/{total} draws{postfix} [{elapsed}]"
 
+logger = logging.getLogger("lajax")
+
 
 class Progress:
     """Shows the stage of a run, the model calls so far and the draws made. A context manager."""
@@ -21,6 +24,8 @@ class Progress:
         self._enabled = enabled
         self._bar: tqdm | None = None
         self._drawn_at = 0.0
+        self._started_at = time.monotonic()
+        self._stage, self._calls, self._accuracy = "Starting", _count_calls(0), ""
 
     def __enter__(self) -> Self:
         if self._enabled and (stream := _watched_stream()):
@@ -28,8 +33,8 @@ class Progress:
             # tqdm draws nothing in a terminal that reports no size, as a container's may.
             columns, rows = shutil.get_terminal_size(fallback=(100, 24))
             self._bar = tqdm(
-                desc="Starting",
-                postfix="0 model calls",
+                desc=self._stage,
+                postfix=self._calls,
                 bar_format=STAGE_FORMAT,
                 file=stream,
                 ncols=columns - 1,
@@ -44,11 +49,33 @@ class Progress:
             self._bar = None
 
     def calls(self, n: int) -> None:
+        self._calls = _count_calls(n)
         if self._bar is not None:
-            self._bar.set_postfix_str(f"{n:,} model call{'s' * (n != 1)}", refresh=False)
+            self._bar.set_postfix_str(self._calls + self._accuracy, refresh=False)
             self._redraw(self._bar)
 
+    def round(
+        self, best_logdensity: float, error: float | None = None, aim: float | None = None
+    ) -> None:
+        """Report a finished round. `error` is the surrogate's, and `aim` the error that will do."""
+        self._accuracy = "" if error is None else f", error {error:.3g}"
+        if error is not None and aim is not None:
+            self._accuracy += f" (aim {aim:.3g})"
+        elapsed = tqdm.format_interval(time.monotonic() - self._started_at)
+        best = f"best log-density {best_logdensity:.2f}"
+        line = f"{self._stage}: {self._calls}, {best}{self._accuracy} [{elapsed}]"
+        if self._bar is not None:
+            self._bar.set_postfix_str(self._calls + self._accuracy)
+            if _user_handles_log():
+                with tqdm.external_write_mode():  # The log may go to this same terminal.
+                    logger.info(line)
+        elif _user_handles_log():
+            logger.info(line)
+        elif self._enabled and sys.stderr is not None:
+            _log_to_stderr(line)
+
     def stage(self, text: str) -> None:
+        self._stage = text
         if self._bar is not None and text != self._bar.desc:
             self._bar.bar_format = STAGE_FORMAT
             self._bar.set_description_str(text)
@@ -63,6 +90,23 @@ class Progress:
         if time.monotonic() - self._drawn_at >= REDRAW_SECONDS:
             self._drawn_at = time.monotonic()
             bar.refresh()
+
+
+def _count_calls(n: int) -> str:
+    return f"{n:,} model call{'s' * (n != 1)}"
+
+
+def _user_handles_log() -> bool:
+    """Whether logging is set up to take lajax's lines, or lajax's own logger to drop them."""
+    is_silenced = logger.level > logging.INFO
+    return is_silenced or (logger.hasHandlers() and logger.isEnabledFor(logging.INFO))
+
+
+def _log_to_stderr(line: str) -> None:
+    """Use a handler that is attached to no logger, so that the user's set-up is not changed."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s lajax: %(message)s", "%Y-%m-%d %H:%M:%S"))
+    handler.handle(logging.makeLogRecord({"msg": line}))
 
 
 def _watched_stream() -> TextIO | None:

@@ -6,15 +6,16 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import psutil
 import pytest
 
 from lajax import ForwardModel
+from lajax.models import schema
 from lajax.models.evaluator import ReplayEnded
-from lajax.models.store import Store
+from lajax.models.store import Store, sqlite_uri
 from lajax.target.layout import Layout
 
 TESTS = Path(__file__).parents[1]
@@ -156,7 +157,7 @@ def cut_to(length):
     [
         (lambda path: path.write_text("rate,value\n1,2\n"), "not a lajax store"),
         (make_foreign, "not a lajax store"),
-        (lambda path: execute(path, "PRAGMA user_version = 2"), "version 2.*Upgrade"),
+        (lambda path: execute(path, "PRAGMA user_version = 3"), "version 3.*Upgrade"),
         (lambda path: execute(path, "UPDATE evaluations SET value = x'00'"), "damaged"),
         (lambda path: execute(path, "DROP TABLE evaluations"), "damaged"),
         *[(cut_to(length), "truncated") for length in (50, 100, 4096, 9000, -4096, -1)],
@@ -185,12 +186,137 @@ def test_a_version_1_store_still_opens(evaluate, path):
     np.testing.assert_array_equal(values, [[-np.inf, -np.inf], [6, 8], [0.5, -0.5]])
 
 
+def test_a_version_2_store_still_opens(evaluate, path):
+    shutil.copy(TESTS / "fixtures" / "store-v2.db", path)
+    with evaluate(simulator(abs), {"rate": 0, "w": [0, 0]}, store=path, verify_store=False) as it:
+        it(np.array([[-1.0, 0, 0], [2, 3, 4], [2, 3, 4]]), repeat=True)
+    np.testing.assert_equal(it.values, [[-np.inf, -np.inf], [6, 8], [6.25, 8.25]])
+    np.testing.assert_equal(it.sds[1:], [[0.5, 1]] * 2)
+    both = [[np.nan] * 2, [3, 4], [3, 4]]
+    np.testing.assert_equal(it.derived, {"total": [np.nan, 7, 7], "both": both})
+
+
+def test_a_version_1_store_is_migrated_by_its_first_write_only(evaluate, path):
+    shutil.copy(TESTS / "fixtures" / "store-v1.db", path)
+    contents, position = path.read_bytes(), {"rate": 0, "w": [0, 0]}
+    changed = evaluate(simulator(lambda p: p["w"]), position, store=path)
+    with pytest.raises(ValueError, match="has changed"), changed:
+        pass
+    with evaluate(simulator(lambda p: p["rate"] * p["w"]), position, store=path) as evaluator:
+        evaluator(evaluator.everything()[0])
+        assert path.read_bytes() == contents
+        evaluator(evaluator.positions[1:2], repeat=True)
+    assert execute(path, "PRAGMA user_version") == [(2,)]
+    assert execute(path, "SELECT repeat FROM evaluations ORDER BY sequence") == [(0,)] * 3 + [(1,)]
+
+
+# Each child is killed at one more statement. A tiny cache makes SQLite write before it commits.
+MIGRATIONS = """
+import itertools, os, shutil, signal, sqlite3, sys
+from lajax.models.store import Store
+from lajax.target.layout import Layout
+
+def connect(*arguments, connect=sqlite3.connect, **options):
+    database, count = connect(*arguments, **options), itertools.count()
+    database.execute("PRAGMA cache_size = 1")
+    database.set_trace_callback(lambda _: next(count) == last and os.kill(os.getpid(), 9))
+    return database
+
+sqlite3.connect = connect
+for last in itertools.count():
+    path = shutil.copy(sys.argv[1], f"{sys.argv[1]}.{last}")
+    if os.fork() == 0:
+        Store(path, Layout.of({"rate": 0, "w": [0, 0]}), is_simulator=True).write([])
+        os._exit(0)
+    if os.wait()[1] == 0:
+        break
+"""
+
+
+def test_the_migration_survives_a_kill_at_every_statement(path):
+    shutil.copy(TESTS / "fixtures" / "store-v1.db", path)
+    execute(
+        path,
+        "WITH n(i) AS (SELECT 3 UNION ALL SELECT i + 1 FROM n WHERE i < 999) INSERT INTO "
+        "evaluations SELECT i, CAST(printf('%024d', i) AS BLOB), zeroblob(16) FROM n",
+    )
+    subprocess.run([sys.executable, "-c", MIGRATIONS, path], cwd=TESTS.parent, check=True)
+    copies = [copy for copy in path.parent.iterdir() if copy.suffix[1:].isdigit()]
+    assert len(copies) > 8
+    assert any(copy.read_bytes() != path.read_bytes() and is_torn(copy) for copy in copies)
+    layout = Layout.of({"rate": 0, "w": [0, 0]})
+    expected = [schema.encode(row) for row in Store(path, layout, True).load()]
+    for copy in copies:
+        store = Store(copy, layout, is_simulator=True)
+        assert list(map(schema.encode, store.load())) == expected
+        store.write([])
+        assert list(map(schema.encode, store.load())) == expected
+
+
+def is_torn(path):
+    return Path(f"{path}-journal").exists()
+
+
+@contextlib.contextmanager
+def reading(path):
+    with contextlib.closing(sqlite3.connect(path)) as database:
+        cursor = database.execute("SELECT * FROM evaluations")
+        cursor.fetchone()
+        yield
+        cursor.close()
+
+
+def test_a_reader_costs_no_evaluation(evaluate, points, filled):
+    with reading(filled):
+        with pytest.warns(match="-pending"), evaluate(bowl, store=filled) as evaluator:
+            evaluator(points[:6])
+        killed = evaluate(bowl, store=filled).__enter__()
+        killed(points[:7])
+        assert killed.num_evaluations == 2
+    with evaluate(bowl, store=filled) as evaluator:
+        np.testing.assert_array_equal(evaluator(points), bowl(points))
+    assert evaluator.num_evaluations == 2
+    assert execute(filled, "SELECT count(*) FROM evaluations") == [(8,)]
+    assert list(filled.parent.iterdir()) == [filled]
+
+
+def test_a_writers_lock_costs_no_evaluation(evaluate, points, filled):
+    other = contextlib.closing(sqlite3.connect(filled))
+    with evaluate(bowl, store=filled) as evaluator, other as database:
+        database.execute("BEGIN EXCLUSIVE")
+        evaluator(points)
+    assert execute(filled, "SELECT count(*) FROM evaluations") == [(8,)]
+
+
+def test_failed_points_can_be_evaluated_again(evaluate, points, path):
+    with evaluate(lambda x: np.nan if x[0] % 2 else bowl(x), store=path) as evaluator:
+        evaluator(points)
+
+    def mended(x):
+        return np.nan if x[0] == 1 else bowl(x)
+
+    with evaluate(mended, store=path, retry_failed=True, may_call=lambda x: x[:, 0] < 7) as it:
+        assert it.num_evaluations == 1 + 3
+    with evaluate(mended, store=path) as later:
+        assert np.isnan(later(points)).nonzero()[0].tolist() == [1, 7]
+    np.testing.assert_equal(later.evaluations(), it.evaluations())
+
+
+def test_sqlite_accepts_the_address_of_a_windows_share(tmp_path):
+    assert sqlite_uri(PureWindowsPath(r"\\host\share\a b.db")) == "file:////host/share/a%20b.db"
+    assert sqlite_uri(PureWindowsPath(r"C:\run.db")) == "file:///C:/run.db"
+    # Read as a share, /tmp/... has the host "tmp", and here its address still leads to the file.
+    sqlite3.connect(sqlite_uri(PureWindowsPath(f"/{tmp_path}/run.db")), uri=True).close()
+
+
 # It forks a writer on request, which saves importing lajax for each. JAX has not started.
 WRITERS = """
 import os, sys
 import numpy as np
 from lajax.target.layout import Layout
-from lajax.models.store import Row, Store
+from lajax.models.ledger import Row
+from lajax.models.outputs import Outcome
+from lajax.models.store import Store
 
 for line in sys.stdin:
     start, stop = map(int, line.split())
@@ -199,7 +325,7 @@ for line in sys.stdin:
         store = Store(sys.argv[1], Layout.of(0.0), is_simulator=True)
         store.load()
         for i in range(start, stop):
-            store.write([Row(i, np.array([float(i)]), np.full(1000, float(i)))])
+            store.write([Row(i, np.array([float(i)]), 0, Outcome(np.full(1000, i), None, {}))])
             with open(sys.argv[1] + ".log", "a") as log:
                 log.write(f"{i}\\n")
         os._exit(0)
@@ -220,7 +346,7 @@ def start_writer(path):
 
 def stored_numbers(path):
     rows = Store(path, Layout.of(0.0), is_simulator=True).load()
-    assert all(row.value.tolist() == [row.position[0]] * 1000 for row in rows)
+    assert all(row.outcome.value.tolist() == [row.position[0]] * 1000 for row in rows)
     return {int(row.position[0]) for row in rows}
 
 

@@ -1,6 +1,8 @@
 import contextlib
+import logging
 import os
 import pty
+import re
 import sys
 import time
 
@@ -15,6 +17,7 @@ def report(enabled):
     with Progress(enabled) as progress:
         progress.stage("Sampling")
         progress.calls(1234)
+        progress.round(-12.345, 0.52, 0.3)
         time.sleep(2 * REDRAW_SECONDS)
         progress.draws(50, 200)
 
@@ -31,13 +34,28 @@ def test_a_terminal_shows_the_stage_the_draws_and_the_calls(enabled):
     os.close(reader)
     if enabled:
         assert "Sampling:  25%" in shown and "50/200 draws, 1,234 model calls" in shown
-        assert "Done, 1,234 model calls" in shown
+        assert "Done, 1,234 model calls, error 0.52 (aim 0.3)" in shown
+        assert "best log-density" not in shown
     else:
         assert shown.strip() == "end"
 
 
-def test_a_log_file_gets_nothing(capfd):
+LINE = "Sampling: 1,234 model calls, best log-density -12.35, error 0.52 (aim 0.3) [00:0"
+
+
+def test_a_log_file_gets_one_line_a_round(capfd):
     report(True)
+    output, errors = capfd.readouterr()
+    assert output == "" and re.fullmatch(rf"[\d :-]+ lajax: {re.escape(LINE)}\d]\n", errors)
+    report(False)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(("level", "count"), [(logging.INFO, 1), (logging.WARNING, 0)])
+def test_the_users_own_logging_takes_over(capfd, caplog, level, count):
+    with caplog.at_level(level, "lajax"):
+        report(True)
+    assert [message[: len(LINE)] for message in caplog.messages] == [LINE] * count
     assert capfd.readouterr() == ("", "")
 
 
