@@ -1,10 +1,8 @@
 """References on disk, under names that change whenever the problem does."""
 
 import hashlib
-import json
 import os
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -18,13 +16,12 @@ NUM_PROBES = 16
 def fetch(name: str, target: Target, compute: Callable[[Target], Reference]) -> Reference:
     path = _folder() / f"{name}-{_fingerprint(target)}.json"
     if not path.exists():
-        text = json.dumps(asdict(compute(target)), default=np.ndarray.tolist)
+        text = compute(target).to_json()
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_suffix(f".{os.getpid()}.tmp")  # no reader may see half a file
         draft.write_text(text, encoding="utf-8")
         draft.replace(path)
-    fields = json.loads(path.read_text(encoding="utf-8"))
-    return Reference(**{k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()})
+    return Reference.from_json(path.read_text(encoding="utf-8"))
 
 
 def _folder() -> Path:

@@ -5,8 +5,9 @@ a mixture is fitted to it and refitted to its own weighted draws, and fresh draw
 give the estimates. So the particles' errors affect only the efficiency.
 """
 
+import json
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,10 +48,18 @@ class Reference:
     sd: np.ndarray
     tails: np.ndarray  # the 5% and 95% quantiles, of shape (2, dimension)
     log_evidence: float
-    cuts: np.ndarray
+    cuts: np.ndarray | float = 0.0
     """A periodic coordinate is scored on (cut, cut + period), where its variance is least."""
-    periods: np.ndarray  # zero for the other coordinates
+    periods: np.ndarray | float = 0.0  # zero for the other coordinates
     disagreement: float = np.nan  # the worst between the two estimates that were pooled
+
+    @classmethod
+    def from_json(cls, text: str) -> "Reference":
+        fields = json.loads(text)
+        return cls(**{k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()})
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), default=np.ndarray.tolist, indent=2) + "\n"
 
     def errors(self, draws: np.ndarray) -> Errors:
         """Score `draws`, of shape (..., dimension)."""

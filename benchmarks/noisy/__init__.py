@@ -1,0 +1,1 @@
+"""lajax beside PyVBMC on log-densities that can only be estimated."""
