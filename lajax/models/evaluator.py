@@ -191,10 +191,16 @@ class Evaluator:
                 self._shapes.note(outcome)
         except ValueError as error:
             raise ValueError(f"The values in evaluations do not suit the model. {error}") from None
-        rows = [Row(0, x, 0, outcome) for x, outcome in zip(positions, outcomes, strict=True)]
+        pairs = enumerate(zip(positions, outcomes, strict=True), len(ledger.everything()))
+        rows = [Row(sequence, x, 0, outcome) for sequence, (x, outcome) in pairs]
         if self._verify_store and rows:
             mask = self._may_call(positions) if callable_rows is None else callable_rows
-            self._verify_given([row for row, is_in in zip(rows, mask, strict=True) if is_in])
+            try:
+                self._verify_given([row for row, is_in in zip(rows, mask, strict=True) if is_in])
+            except BaseException:
+                # The user's only copy may be on the last exception, which this one replaces.
+                ledger.restore(rows)
+                raise
 
         added = []
         for _, position, _, outcome in rows:

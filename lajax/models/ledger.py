@@ -55,7 +55,7 @@ class Ledger:
         displaced = []
         for row in rows:
             slot = self._key(row.position), row.repeat
-            if slot in self.hidden:
+            if slot in self.hidden or slot in self.shown:
                 displaced.append(row)
             else:
                 self.hide(slot, row)

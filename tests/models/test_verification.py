@@ -149,6 +149,12 @@ def test_given_evaluations_may_go_unchecked(evaluate, options):
     assert (evaluator.num_evaluations, len(evaluator.values)) == (0, 30)
 
 
+def test_given_evaluations_survive_an_error_during_their_check(evaluate):
+    with pytest.raises(KeyError) as caught, evaluate(lambda x: {}[0]) as evaluator:
+        evaluator.add(POINTS, bowl(POINTS))
+    np.testing.assert_equal(caught.value.evaluations, (POINTS, bowl(POINTS)))
+
+
 def test_noise_that_is_seeded_by_the_position_is_still_noise(evaluate):
     def model(x):
         return bowl(x) + np.random.default_rng(x.view(np.uint64)).normal()

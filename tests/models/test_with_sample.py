@@ -111,6 +111,7 @@ def test_evaluations_recovered_from_an_error_feed_a_store_and_another_key(uninte
     assert len(caught.value.evaluations.values) == paid
 
     store = tmp_path / "run.db"
+    calls.pop()  # One call is left, for the check of the evaluations.
     with pytest.raises(ZeroDivisionError):
         lajax.sample(KEY, fragile, START, evaluations=caught.value.evaluations, store=store)
     result = lajax.sample(jax.random.key(1), logdensity, START, store=store)
