@@ -1,30 +1,29 @@
 """One call of the model, in whichever thread or process makes it.
 
-This module travels to workers by value and imports nothing from lajax. A worker for a NumPy model
-therefore starts without importing JAX, and a cluster does not need lajax installed.
+This module and `faults` travel to workers by value, and import nothing else from lajax. A worker
+for a NumPy model therefore starts without importing JAX, and a cluster does not need lajax.
 """
 
 import contextlib
 import ctypes
-import errno
 import faulthandler
 import importlib.util
 import os
 import signal
-import socket
 import sys
 import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Future, wait
+from concurrent.futures import Future, wait
 from functools import partial
-from subprocess import CalledProcessError
 from types import ModuleType
 from typing import Any
 
 import cloudpickle
 import numpy as np
+
+from lajax.models.faults import ErrorTypes, is_doubtful, is_fault
 
 # Seconds past its timeout at which a worker stuck in compiled code is ended. Longer gives a
 # model more time to clean up; shorter frees the worker sooner.
@@ -32,26 +31,30 @@ GRACE_SECONDS = 3.0
 # Seconds between a worker's looks at whether its parent still lives.
 PARENT_POLL_SECONDS = 1.0
 
-FAULT_TYPES = (ConnectionError, TimeoutError, socket.gaierror, BrokenExecutor, MemoryError)
-FAULT_ERRNOS = (errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTUNREACH, errno.ENOSPC)
-# A program's return code after SIGINT, SIGKILL and SIGTERM: Ctrl-C, no memory, or a scheduler.
-KILLED_FROM_OUTSIDE = (-2, -9, -15)
-
-ErrorTypes = tuple[type[Exception], ...]
+# In place of a value: zero density, if a second call agrees. A string survives any pickler.
+DOUBTFUL_FAILURE = "lajax: doubtful failure"
 
 
 def call_model(
     function: Callable[[Any], Any], zero_density_errors: ErrorTypes, x64: bool, argument: Any
 ) -> Any:
-    """What `function` returns, or -inf if it raises one of the chosen errors."""
+    """What `function` returns, or -inf or `DOUBTFUL_FAILURE` if it raises a chosen error."""
     being_handled = sys.exception()  # If the run was started from an `except` block.
     try:
         with precision(x64):
             return detached(function(argument))
-    except zero_density_errors as error:
+    except Exception as error:
         if is_fault(error, zero_density_errors, being_handled):
             raise
-        return -np.inf
+        if isinstance(error, zero_density_errors):
+            return DOUBTFUL_FAILURE if is_doubtful(error, being_handled) else -np.inf
+        hint = (
+            "If this error means that such parameters are impossible, pass "
+            f"zero_density_errors={type(error).__name__} to take it for zero density."
+        )
+        if hint not in (notes := getattr(error, "__notes__", [])):
+            vars(error)["__notes__"] = [*notes, hint]
+        raise
 
 
 def detached(value: Any) -> Any:
@@ -63,24 +66,6 @@ def detached(value: Any) -> Any:
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(map(detached, value))
     return list(map(detached, value)) if isinstance(value, list) else value
-
-
-def is_fault(error: BaseException, chosen: ErrorTypes, unrelated: BaseException | None) -> bool:
-    """Whether the network or the machine failed, which says nothing about the density."""
-    if isinstance(error, TimeoutError) and TimeoutError in chosen:
-        return False
-    # HTTP clients wrap the socket's error in their own types.
-    chain: list[BaseException] = []
-    link: BaseException | None = error
-    while link is not None and link is not unrelated and link not in chain:
-        chain.append(link)
-        link = link.__cause__ or link.__context__
-    return any(
-        isinstance(link, FAULT_TYPES)
-        or (isinstance(link, OSError) and link.errno in FAULT_ERRNOS)
-        or (isinstance(link, CalledProcessError) and link.returncode in KILLED_FROM_OUTSIDE)
-        for link in chain
-    )
 
 
 def precision(x64: bool) -> contextlib.AbstractContextManager:
@@ -158,11 +143,12 @@ def load_model(run_id: str, pickled: bytes, x64: bool) -> tuple[Callable[[Any], 
 
 
 def call_in_worker(
-    model: tuple[str, bytes, bool], pickled_argument: bytes, timeout: float | None, caller: int
+    model: tuple[str, bytes, bool], pickled_argument: bytes, timeout: float | None, may_exit: bool
 ) -> tuple[Any, list[bytes] | None, str]:
     """Return ``(value, None, "")``, or ``(None, the error's pickles, its traceback)``.
 
     Errors travel as data because one that cannot be unpickled would break the whole executor.
+    `may_exit` allows this process to be ended, if nothing else stops a call that has timed out.
     """
     function, zero_density_errors = load_model(*model)
     argument = cloudpickle.loads(pickled_argument)
@@ -170,8 +156,7 @@ def call_in_worker(
     try:
         if timeout is None:
             return call(), None, ""
-        owns_process = threading.current_thread() is threading.main_thread()
-        can_ring = owns_process and os.getpid() != caller and hasattr(signal, "SIGALRM")
+        can_ring = may_exit and hasattr(signal, "SIGALRM")
         limit = limit_by_alarm if can_ring else limit_in_thread
         return limit(call, timeout, partial(timed_out, timeout, zero_density_errors)), None, ""
     except BaseException as error:
@@ -217,7 +202,7 @@ def start_local_worker(model: tuple[str, bytes, bool], parent: int) -> None:
     if os.name == "posix":
         threading.Thread(target=watch_parent, daemon=True).start()
     worker_memory()["load"] = partial(load_model, *model)
-    worker_memory()["call"] = partial(call_in_worker, model, timeout=None, caller=parent)
+    worker_memory()["call"] = partial(call_in_worker, model, timeout=None, may_exit=False)
 
 
 def load_in_local_worker() -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lajax.models.notes import note_zero_density_errors
+from lajax.models.call import DOUBTFUL_FAILURE
 from lajax.models.outputs import bare_value
 from lajax.models.task import unpack
 from lajax.models.workers import Workers
@@ -49,6 +49,7 @@ class Dispatcher:
                     argument = make_arguments[index]()
                     self.num_calls += 1
                     batch.running[self.workers.submit(argument)] = index
+                self.num_calls -= batch.withdraw_queued()
                 if not batch.running:
                     return batch.first_failure()
                 for future in cf.wait(batch.running, POLL_SECONDS, cf.FIRST_COMPLETED).done:
@@ -71,6 +72,7 @@ class _Batch:
         self._failures: dict[int, BaseException] = {}
         self._awaiting_retry: dict[int, BaseException] = {}
         self._retried: set[int] = set()
+        self._doubted: set[int] = set()
 
     def wants_call(self) -> bool:
         return bool(self.waiting) and all(self.waiting[0] < index for index in self._failures)
@@ -82,10 +84,35 @@ class _Batch:
             if not future.cancelled() and isinstance(future.exception(), cf.BrokenExecutor):
                 self._note_death(index, future.exception())
             else:
-                self._keep(index, _returned_by(future))
+                self._accept(index, unpack(future.result()))
         except (Exception, SystemExit) as error:
             self._failures[index] = error
         del self.running[future]
+
+    def withdraw_queued(self) -> int:
+        """After a failure, cancel the later calls that have not started, and say how many."""
+        # Dask never marks a call as running, and cancelling one that is would lose its result.
+        if not self._failures or not any(future.running() for future in self.running):
+            return 0
+        first = min(self._failures)
+        later = [future for future, index in self.running.items() if index > first]
+        withdrawn = [future for future in later if future.cancel()]
+        for future in withdrawn:
+            del self.running[future]
+        return len(withdrawn)
+
+    def _accept(self, index: int, returned: Any) -> None:
+        """A doubtful failure is believed the second time, and dropped if the budget ends first."""
+        if not isinstance(returned, str) or returned != DOUBTFUL_FAILURE:
+            self._keep(index, returned)
+        elif index in self._doubted:
+            self._keep(index, -np.inf)
+        else:
+            self._doubted.add(index)
+            self._call_again(index)
+
+    def _call_again(self, index: int) -> None:
+        self.waiting = deque(sorted([index, *self.waiting]))
 
     def _note_death(self, index: int, cause: BaseException | None) -> None:
         is_second = index in self._retried
@@ -99,7 +126,7 @@ class _Batch:
             raise error
         self._retried.add(index)
         self._awaiting_retry[index] = error
-        self.waiting = deque(sorted([index, *self.waiting]))
+        self._call_again(index)
 
     def first_failure(self) -> tuple[int, BaseException] | None:
         failures = self._failures or self._awaiting_retry
@@ -116,11 +143,3 @@ class _Batch:
                         self._keep(index, value)
             else:
                 future.cancel()
-
-
-def _returned_by(future: cf.Future) -> Any:
-    try:
-        return unpack(future.result())
-    except Exception as error:
-        note_zero_density_errors(error)
-        raise

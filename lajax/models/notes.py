@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from lajax.models.call import is_fault
 from lajax.models.evaluations import Evaluations
 
 PARAMETERS_NOTE = "lajax called the model at "
-ZERO_DENSITY_NOTE = "If this error means that such parameters are impossible, pass "
 RECOVERY_NOTE = (
     "The evaluations made so far are in this exception's `evaluations` attribute "
     "(`sys.last_value.evaluations` at a prompt). Pass them to `sample` to carry on."
@@ -16,13 +14,6 @@ RECOVERY_NOTE = (
 def note_parameters(error: BaseException, names: list[str], position: np.ndarray) -> None:
     named = zip(names, position.tolist(), strict=True)
     _set_note(error, PARAMETERS_NOTE, ", ".join(f"{name}={x!r}" for name, x in named))
-
-
-def note_zero_density_errors(error: Exception) -> None:
-    """Point to the option, for an error of the model's that it would cover."""
-    if not is_fault(error, (), None):
-        option = f"zero_density_errors={type(error).__name__}"
-        _set_note(error, ZERO_DENSITY_NOTE, f"{option} to take it for zero density.")
 
 
 def attach_evaluations(error: BaseException, evaluations: Evaluations) -> None:

@@ -4,7 +4,7 @@ import math
 from numbers import Real
 from typing import Any
 
-from lajax.models.call import ErrorTypes
+from lajax.models.faults import ErrorTypes
 
 
 def checked_error_types(errors: Any) -> ErrorTypes:

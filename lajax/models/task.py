@@ -1,7 +1,6 @@
 """Package a model call so that any executor can run it, and unpack what comes back."""
 
 import contextlib
-import os
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,9 +9,10 @@ from typing import Any
 
 import cloudpickle
 
-from lajax.models import call
+from lajax.models import call, faults
 
 cloudpickle.register_pickle_by_value(call)
+cloudpickle.register_pickle_by_value(faults)
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Job:
     """What every call in a run has in common."""
 
     function: Callable[[Any], Any]
-    zero_density_errors: call.ErrorTypes
+    zero_density_errors: faults.ErrorTypes
     x64: bool
     timeout: float | None
 
@@ -66,15 +66,15 @@ class Task:
 
     __name__ = "lajax"  # What a cluster's dashboard shows.
 
-    def __init__(self, job: Job, argument: Any) -> None:
-        self._job, self._argument = job, argument
+    def __init__(self, job: Job, argument: Any, may_exit: bool = False) -> None:
+        self._job, self._argument, self._may_exit = job, argument, may_exit
 
     def __call__(self) -> tuple[Any, None, str]:
         return self._job.run(self._argument), None, ""
 
     def __reduce__(self) -> tuple:
         job, argument = self._job, cloudpickle.dumps(self._argument)
-        remote = ByValue(call.call_in_worker, job.packed, argument, job.timeout, os.getpid())
+        remote = ByValue(call.call_in_worker, job.packed, argument, job.timeout, self._may_exit)
         return remote.__reduce__()
 
 

@@ -4,11 +4,13 @@ The `umbridge` package's own client waits for ever, and cannot read the bare ``n
 that its server writes, so this module speaks version 1.0 of the protocol itself.
 """
 
+import base64
 import http.client
 import json
 import math
 import re
 import urllib.error
+import urllib.parse
 import urllib.request
 from typing import Any
 
@@ -22,6 +24,10 @@ PROTOCOL_VERSION = 1.0
 # Seconds allowed for a question that runs no model. Longer suits a server that is still starting;
 # shorter reports a wrong address sooner.
 HANDSHAKE_SECONDS = 60.0
+# A load balancer answers a question about a model by queueing up to this many jobs, one by one.
+JOBS_PER_QUESTION = 4
+# How UM-Bridge's C++ client, and so its load balancer, reports that a job no longer answers.
+LOST_JOB = "failed with error type"
 
 
 class UMBridgeModel:
@@ -33,13 +39,15 @@ class UMBridgeModel:
     Parameters
     ----------
     url
-        The server, such as ``"http://localhost:4242"``.
+        The server, such as ``"http://localhost:4242"``. A ``user:password@`` before the host is
+        sent by HTTP basic authentication, and never shown.
     name
         Which of its models to use. May be left out if it has only one.
     config
         Options for the model, sent as JSON with every request.
     timeout
-        Seconds to wait for an evaluation before raising `ConnectionError`.
+        Seconds to wait for an evaluation before raising `ConnectionError`, time in the server's
+        queue included.
 
     Attributes
     ----------
@@ -60,9 +68,7 @@ class UMBridgeModel:
         *,
         timeout: float | None = None,
     ) -> None:
-        if not isinstance(url, str) or not url.startswith(("http://", "https://")):
-            raise ValueError(f"url must start with http:// or https://; got {url!r}.")
-        self._url = url.rstrip("/")
+        self._url, self._authorization = _split_credentials(url)
         self._config = _as_json(config)
         self._timeout = checked_timeout(timeout)
         self._name = self._choose_model(name)
@@ -73,6 +79,7 @@ class UMBridgeModel:
         self.output_sizes = tuple(self._ask("OutputSizes", "outputSizes", request))
 
     def __call__(self, position: PyTree) -> Float[np.ndarray, " outputs"]:
+        # JAX lists a dict's leaves by sorted key, whatever order the dict itself has.
         flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(position)]).astype(float)
         if flat.size != sum(self.input_sizes):
             raise ValueError(
@@ -103,33 +110,70 @@ class UMBridgeModel:
 
     def _ask(self, route: str, field: str, request: dict[str, Any] | None = None) -> Any:
         """One field of the server's reply. Only a failure of the model is not a ConnectionError."""
-        is_evaluation = route == "Evaluate"
-        timeout = self._timeout if is_evaluation else HANDSHAKE_SECONDS
-        status, text = _fetch(f"{self._url}/{route}", request, timeout)
+        response, text = self._fetch(route, request)
         reply = _parse(text)
-        if status == 200 and field in reply:
+        if response.status == 200 and field in reply:
             return reply[field]
-        if is_evaluation and status == 500 and not reply:
-            raise RuntimeError(
-                f"The UM-Bridge model {self._name!r} failed. The cause is in the server's log."
-            )
+        # A C++ server sends its exception's message as a header.
+        cause = response.headers.get("EXCEPTION_WHAT", "")
+        failed = f"The UM-Bridge model {self._name!r} failed" if route == "Evaluate" else None
+        error = reply.get("error")
+        if failed and isinstance(error, dict) and error.get("type") == "InvalidOutput":
+            raise RuntimeError(f"{failed}: {error.get('message')}")
+        if failed and response.status == 500 and not reply and LOST_JOB not in cause:
+            # A load balancer that can start no job at all gives this answer to every question.
+            self._ask("InputSizes", "inputSizes", {"name": self._name, "config": self._config})
+            detail = f": {cause}" if cause else ". The cause is in the server's log."
+            raise RuntimeError(failed + detail) from response  # The status earns it a retry.
         raise ConnectionError(
-            f"{self._url}/{route} did not give a UM-Bridge {field} (HTTP {status}): {text[:500]}"
+            f"{self._url}/{route} did not give a UM-Bridge {field} (HTTP {response.status}): "
+            f"{cause or text[:500]}"
         )
 
-
-def _fetch(url: str, body: dict[str, Any] | None, timeout: float | None) -> tuple[int, str]:
-    data = None if body is None else json.dumps(body).encode()
-    request = urllib.request.Request(url, data, {"Content-Type": "application/json"})
-    try:
+    def _fetch(self, route: str, body: dict[str, Any] | None) -> tuple[Any, str]:
+        """The response, which is an `HTTPError` if the server refused, and its text."""
+        url, data = f"{self._url}/{route}", None if body is None else json.dumps(body).encode()
+        request = urllib.request.Request(url, data, {"Content-Type": "application/json"})
+        if self._authorization:
+            request.add_unredirected_header("Authorization", self._authorization)
         try:
-            response = urllib.request.urlopen(request, timeout=timeout)
-        except urllib.error.HTTPError as refusal:
-            response = refusal
-        with response:
-            return response.status, response.read().decode(errors="replace")
-    except (OSError, http.client.HTTPException) as error:
-        raise ConnectionError(f"No answer from the UM-Bridge server at {url}: {error}") from error
+            try:
+                response = urllib.request.urlopen(request, timeout=self._patience(route))
+            except urllib.error.HTTPError as refusal:
+                response = refusal
+            with response:
+                return response, response.read().decode(errors="replace")
+        except (OSError, http.client.HTTPException) as error:
+            message = f"No answer from the UM-Bridge server at {url}: {error}"
+            raise ConnectionError(message) from error
+
+    def _patience(self, route: str) -> float | None:
+        """Seconds to wait for an answer. Only `Info` never waits in a load balancer's queue."""
+        if route == "Evaluate":
+            return self._timeout
+        if self._timeout is None:
+            return HANDSHAKE_SECONDS if route == "Info" else None
+        return max(HANDSHAKE_SECONDS, JOBS_PER_QUESTION * self._timeout)
+
+
+def _split_credentials(url: Any) -> tuple[str, str | None]:
+    """The address without a user and password, and the Authorization header that holds them."""
+    shown = re.sub(r"^(\w+://)?.*@", r"\1", str(url))
+    if not isinstance(url, str) or not url.startswith(("http://", "https://")):
+        raise ValueError(f"url must start with http:// or https://; got {shown!r}.")
+    try:
+        parts = urllib.parse.urlsplit(url)
+        _ = parts.port
+    except ValueError:  # Its message may quote the password.
+        raise ValueError(
+            f"url has no valid host and port; got {shown!r}. In a password, write /, ?, # and "
+            "brackets with percent escapes."
+        ) from None
+    address = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl().rstrip("/")
+    if parts.username is None:
+        return address, None
+    credentials = urllib.parse.unquote_to_bytes(f"{parts.username}:{parts.password or ''}")
+    return address, f"Basic {base64.b64encode(credentials).decode()}"
 
 
 def _parse(text: str) -> dict[str, Any]:

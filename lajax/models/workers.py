@@ -18,6 +18,8 @@ from lajax.models import call
 from lajax.models.task import ByValue, Job, Task
 
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# loky restarts a worker that grows by 300 MB, as one does whose model loads its data when called.
+NO_MEMORY_LIMIT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 
 
 class Workers(Protocol):
@@ -88,7 +90,9 @@ class LocalProcesses:
     def __init__(self, job: Job, size: int) -> None:
         self.size = self.capacity = size
         threads = str(max(1, loky.cpu_count() // size))
-        environment = {name: os.environ.get(name, threads) for name in THREAD_LIMITS}
+        environment = {
+            name: os.environ.get(name, threads) for name in THREAD_LIMITS
+        } | NO_MEMORY_LIMIT
         environment["JAX_ENABLE_X64"] = str(int(job.x64))
         self._processes = [_Process(job, environment) for _ in range(size)]
         self._idle: queue.LifoQueue[_Process] = queue.LifoQueue()
@@ -156,6 +160,7 @@ class _Process:
     def _stop(self) -> None:
         with self._lock:
             if self._pool is not None:
+                # loky needs psutil for this, which is why lajax depends on it.
                 self._pool.shutdown(kill_workers=self._is_busy)
             self._pool, self._has_loaded = None, False
 
@@ -169,17 +174,27 @@ class UsersExecutor:
             executor, cf.ProcessPoolExecutor | loky.ProcessPoolExecutor
         )
         self._replacement: LocalProcesses | None = None
-        # Executors have no public size. A cluster's may grow, so it is offered every call at once.
-        pool_size = getattr(executor, "_max_workers", None)
-        self.capacity = pool_size or math.inf
-        self.size = pool_size or _cluster_size(executor) or loky.cpu_count()
+        self._pool_size = _pool_size(executor)
+        self._dask = _dask_client(executor)
+        self.size = self._pool_size or _count_threads(self._dask) or loky.cpu_count()
         if self._is_process_pool:
             _ = job.packed  # A pool would report a model that cannot be pickled late and badly.
+
+    @property
+    def capacity(self) -> float:
+        """No more than can start at once, if that is known: a queued call outlives a failure."""
+        if self._dask is None:
+            return self._pool_size or math.inf
+        if getattr(self._dask.cluster, "_adaptive", None) is not None:
+            return math.inf  # It asks for workers according to its queue.
+        return max(_count_threads(self._dask), 1)  # Workers may join at any time.
 
     def submit(self, argument: Any) -> cf.Future:
         if self._replacement is None:
             try:
-                return self._executor.submit(Task(self._job, argument))
+                # Only a pool's worker may be ended. The exit of an MPI rank ends the whole job.
+                task = Task(self._job, argument, may_exit=self._is_process_pool)
+                return self._executor.submit(task)
             except cf.BrokenExecutor:
                 if not self._is_process_pool:
                     raise
@@ -196,7 +211,15 @@ class UsersExecutor:
             self._replacement.close()
 
 
-def _cluster_size(executor: cf.Executor) -> int:
-    """The threads of the Dask cluster behind `executor`, or 0."""
+def _pool_size(executor: cf.Executor) -> int | None:
+    """Executors have no standard size. These are the names in mpi4py and the standard library."""
+    return getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
+
+
+def _dask_client(executor: cf.Executor) -> Any:
     client = getattr(executor, "_client", None)
-    return sum(client.nthreads().values()) if client and hasattr(client, "nthreads") else 0
+    return client if hasattr(client, "nthreads") else None
+
+
+def _count_threads(dask_client: Any) -> int:
+    return 0 if dask_client is None else sum(dask_client.nthreads().values())

@@ -309,7 +309,7 @@ def test_sqlite_accepts_the_address_of_a_windows_share(tmp_path):
     sqlite3.connect(sqlite_uri(PureWindowsPath(f"/{tmp_path}/run.db")), uri=True).close()
 
 
-# It forks a writer on request, which saves importing lajax for each. JAX has not started.
+# It forks a writer on request, which saves importing lajax for each. None of them uses JAX.
 WRITERS = """
 import os, sys
 import numpy as np

@@ -1,8 +1,14 @@
 """Against the `umbridge` package's own server, in a process of its own on loopback."""
 
+import base64
 import contextlib
+import http.server
+import json
 import subprocess
 import sys
+import threading
+import time
+import traceback
 
 import numpy as np
 import pytest
@@ -99,7 +105,7 @@ def test_the_models_own_failure_can_be_zero_density(evaluate, points, url):
         assert evaluator(points[:1]) == -np.inf
 
 
-@pytest.mark.parametrize("action", ["sleep", "die", "too long"])
+@pytest.mark.parametrize("action", ["sleep", "die"])
 def test_a_fault_of_the_server_is_never_zero_density(evaluate, points, action):
     with serve() as url:
         model = UMBridgeModel(url, "inf", {"action": action}, timeout=1)
@@ -107,6 +113,86 @@ def test_a_fault_of_the_server_is_never_zero_density(evaluate, points, action):
         with pytest.raises(ConnectionError, match=url), lenient:
             lenient(points)
     assert len(lenient.values) == 0
+
+
+def test_an_invalid_output_is_the_models_error(url):
+    with pytest.raises(RuntimeError, match="declared 1 but returned 2"):
+        UMBridgeModel(url, "inf", {"action": "too long"})([0, 0])
+
+
+def test_a_dict_is_sent_in_the_order_of_its_sorted_keys(url):
+    assert UMBridgeModel(url, "swap")({"b": [2, 3], "a": 1}).tolist() == [2, 3, 1]
+
+
+class LoadBalancer(http.server.BaseHTTPRequestHandler):
+    """Answers as UM-Bridge's C++ load balancer does, after the mishaps set on its server."""
+
+    REPLY = {"protocolVersion": 1.0, "models": ["m"], "support": {"Evaluate": True}}
+    REPLY |= {"inputSizes": [2], "outputSizes": [1], "output": [[7]]}
+
+    def do_POST(self):
+        self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.server.authorization = self.headers["Authorization"]
+        time.sleep(self.server.queue_seconds * (self.path == "/ModelInfo"))
+        mishap = self.server.mishaps.pop(0) if self.server.mishaps else None
+        self.send_response(200 if mishap is None else 500)
+        if mishap:
+            self.send_header("EXCEPTION_WHAT", mishap)
+        self.end_headers()
+        self.wfile.write(json.dumps(self.REPLY).encode() if mishap is None else b"")
+
+    do_GET = do_POST
+
+
+@pytest.fixture
+def balancer():
+    with http.server.HTTPServer(("127.0.0.1", 0), LoadBalancer) as server:
+        server.url = f"http://127.0.0.1:{server.server_port}"
+        server.mishaps, server.queue_seconds = [], 0
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.mark.parametrize(("failures", "value"), [(1, 7), (2, -np.inf)])
+def test_a_bare_500_is_believed_the_second_time(evaluate, points, balancer, failures, value):
+    with evaluate(UMBridgeModel(balancer.url), zero_density_errors=RuntimeError) as evaluator:
+        balancer.mishaps = ["", None] * failures  # The server answers other questions meanwhile.
+        assert evaluator(points[:1]) == value
+    assert evaluator.num_evaluations == 2
+
+
+@pytest.mark.parametrize("mishaps", [[""] * 9, ["POST request failed with error type 'Read'"]])
+def test_a_lost_job_is_never_zero_density(evaluate, points, balancer, mishaps):
+    with evaluate(UMBridgeModel(balancer.url), zero_density_errors=Exception) as evaluator:
+        balancer.mishaps = mishaps
+        with pytest.raises(ConnectionError, match="HTTP 500"):
+            evaluator(points[:1])
+
+
+def test_a_cpp_servers_exception_is_quoted(balancer):
+    model, balancer.mishaps = UMBridgeModel(balancer.url), ["negative viscosity"]
+    with pytest.raises(RuntimeError, match="failed: negative viscosity"):
+        model([0, 0])
+
+
+@pytest.mark.parametrize("timeout", [None, 3600])
+def test_the_handshake_waits_for_the_queue(balancer, monkeypatch, timeout):
+    monkeypatch.setattr("lajax.models.umbridge.HANDSHAKE_SECONDS", 0.5)
+    balancer.queue_seconds = 0.7
+    assert UMBridgeModel(balancer.url, timeout=timeout).input_sizes == (2,)
+
+
+def test_a_password_is_sent_and_never_shown(balancer):
+    address = balancer.url.replace("//", "//ada:s3cret%2F@")
+    model = UMBridgeModel(address)
+    assert model([0, 0]) == 7 and "s3cret" not in repr(model)
+    assert balancer.authorization == f"Basic {base64.b64encode(b'ada:s3cret/').decode()}"
+    balancer.mishaps = [""]
+    for mistaken in (address, address.removeprefix("http://"), address.replace("%2F", "/")):
+        with pytest.raises((ConnectionError, ValueError), match="127.0.0.1") as caught:
+            UMBridgeModel(mistaken)
+        assert "s3cret" not in "".join(traceback.format_exception(caught.value))
 
 
 def test_mistakes_are_named(url):

@@ -4,15 +4,17 @@ import concurrent.futures as cf
 import contextlib
 import ctypes
 import faulthandler
-import importlib
+import importlib.util
 import multiprocessing
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import threading
 import time
+import tomllib
 import traceback
 from pathlib import Path
 
@@ -206,6 +208,32 @@ def test_a_dead_dask_worker_is_reported(evaluate, points, cluster):
     cluster.wait_for_workers(2)
 
 
+def test_dask_starts_no_call_after_a_failure(evaluate, points, cluster, log):
+    def model(x):
+        raise KeyError
+
+    failing = evaluate(log.wrap(model), executor=cluster.get_executor())
+    with pytest.raises(KeyError), failing:
+        failing(points)
+    assert failing.num_evaluations == len(log.lines) == 2
+
+
+def test_an_executor_of_unknown_size_has_its_queue_withdrawn(evaluate, points, log):
+    class Opaque(cf.Executor):
+        def submit(self, task):
+            return pool.submit(task)
+
+    def model(x):
+        time.sleep(0.5 * x[0])
+        return {1: 5}[x[0]]
+
+    failing = evaluate(log.wrap(model), executor=Opaque())
+    with cf.ThreadPoolExecutor(1) as pool, pytest.raises(KeyError) as caught, failing:
+        failing(points)
+    assert failing.num_evaluations == len(log.lines) == 2
+    assert caught.value.evaluations.values.tolist() == [5]
+
+
 def test_a_network_fault_is_never_zero_density(evaluate, points):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
@@ -243,6 +271,19 @@ def test_local_workers_are_light_keep_their_model_and_end_with_the_run(evaluate,
     assert counts == [2, 3] and pid != os.getpid() and ends_soon(int(pid))
 
 
+def test_a_worker_that_loads_large_data_is_kept(evaluate, points):
+    data = []
+
+    def model(x):
+        if not data:
+            data.append(np.ones(50_000_000))
+            time.sleep(1.1)  # loky looks at the memory once a second.
+        return os.getpid()
+
+    with evaluate(model, executor=1) as evaluator:
+        assert len(set(evaluator(points[:2]))) == 1
+
+
 def test_a_model_that_a_worker_cannot_load_says_why(evaluate, points):
     class Model:
         def __call__(self, x):
@@ -261,6 +302,62 @@ def test_a_jax_model_in_a_worker_has_the_users_precision(evaluate, points):
         model = evaluate(jax.jit(lambda x: x[0] + offset), executor=1)
     with model:
         assert model(points[1:2]) == 1 + 1e-12
+
+
+SLIM = """
+import sys, time
+if "psutil" not in sys.argv[1]:
+    sys.modules["psutil"] = None
+from lajax.models.evaluator import Evaluator
+from lajax.target.layout import Layout
+
+with Evaluator(time.sleep, Layout.of(0.0), timeout=0.1, zero_density_errors=TimeoutError) as it:
+    print(it([[45.0]]))
+"""
+
+
+def test_a_timeout_needs_only_the_declared_dependencies():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    command, without_pgrep = [sys.executable, "-c", SLIM, str(declared)], os.environ | {"PATH": ""}
+    assert subprocess.check_output(command, cwd=ROOT, env=without_pgrep, timeout=40) == b"[-inf]\n"
+
+
+MPI = """
+if __name__ == "__main__":
+    import ctypes, signal, time
+    from mpi4py.futures import MPIPoolExecutor
+    from lajax.models import call
+    from lajax.models.evaluator import Evaluator
+    from lajax.target.layout import Layout
+
+    def model(x):
+        if x == 0:  # Stuck in compiled code, where no signal reaches.
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM])
+            ctypes.CDLL(None).sleep(600)
+        return x, {"square": x * x}
+
+    call.GRACE_SECONDS = 0.1
+    options = dict(timeout=1, zero_density_errors=TimeoutError)
+    with MPIPoolExecutor() as pool:
+        with Evaluator(model, Layout.of(0.0), executor=pool, **options) as it:
+            it([[0.0], [1.0]]), it([[2.0], [3.0]])
+    print(it.num_workers, it.values.tolist(), it.derived["square"].tolist())
+"""
+
+
+def test_an_mpi_job_outlives_a_timeout(tmp_path):
+    mpiexec = shutil.which("mpiexec.hydra", path=Path(sys.executable).parent)
+    if mpiexec is None or importlib.util.find_spec("mpi4py") is None:
+        pytest.skip("needs the mpich and mpi4py packages")
+    (tmp_path / "job.py").write_text(MPI)
+    launch = [mpiexec, "-launcher", "fork", "-hosts", "127.0.0.1", "-iface", "lo", "-n", "3"]
+    local = {"UCX_TLS": "self,sm", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
+    output = subprocess.check_output(
+        [*launch, sys.executable, "-m", "mpi4py.futures", tmp_path / "job.py"],
+        env=os.environ | local | {"PYTHONPATH": str(ROOT), "MPIEXEC_TIMEOUT": "120"},
+        text=True,
+    )
+    assert output == "2 [-inf, 1.0, 2.0, 3.0] [nan, 1.0, 4.0, 9.0]\n"
 
 
 SCRIPT = """
