@@ -9,7 +9,7 @@ import numpy as np
 
 import lajax
 from benchmarks.speed.workload import Job, Workload, logdensity
-from lajax.kernel.la_mcmc import LAMCMC
+from lajax.kernel.base import LAMCMC
 from lajax.kernel.state import LAState
 from lajax.kernel.step import make_state
 from lajax.surrogate.local.cache import build_cache

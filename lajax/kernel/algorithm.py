@@ -54,7 +54,7 @@ class Algorithm:
         New points lie within this share of Δ from the chain. The paper's is 1.
     in_support_fn
         ``point -> bool``. New points are kept to where it holds.
-    doubt_fn
+    error_fn
         ``(position, LocalFit) ->`` the likely error of the log-density. A move that hangs on a
         large one is settled by the model. The paper has none.
     """
@@ -73,7 +73,7 @@ class Algorithm:
     model: Callable[[Cache, Array, Array], tuple[Array, Array]] | None = None
     ball_fraction: Array | float = 1.0
     in_support_fn: Callable[[Array], Array] | None = None
-    doubt_fn: Callable[[Array, LocalFit], Array] | None = None
+    error_fn: Callable[[Array, LocalFit], Array] | None = None
 
     def __post_init__(self) -> None:
         # A bare function cannot be a leaf under jit; as a Partial it is part of the structure.
@@ -88,7 +88,7 @@ def assess(position: Float[Array, " d"], cache: Cache, algorithm: Algorithm) -> 
     point = algorithm.inputs_fn(position)
     fit = fit_local_poly(cache, point, algorithm.basis, algorithm.num_neighbors)
     logdensity = algorithm.logdensity_fn(position, fit)
-    gradient, doubt = jnp.zeros_like(position), jnp.zeros(())
+    gradient, error = jnp.zeros_like(position), jnp.zeros(())
 
     def along_polynomial(nearby: Array) -> Array:
         value = fit.value + fit.gradient @ (algorithm.inputs_fn(nearby) - point)
@@ -96,8 +96,8 @@ def assess(position: Float[Array, " d"], cache: Cache, algorithm: Algorithm) -> 
 
     if algorithm.proposal.needs_gradient:
         gradient = jnp.nan_to_num(jax.grad(along_polynomial)(position), posinf=0, neginf=0)
-    if algorithm.doubt_fn is not None:
-        doubt = algorithm.doubt_fn(position, fit)
+    if algorithm.error_fn is not None:
+        error = algorithm.error_fn(position, fit)
     logdensity = jnp.where(jnp.isfinite(logdensity), logdensity, -jnp.inf)
-    site = Site(position, logdensity, gradient, fit.radius, doubt)
+    site = Site(position, logdensity, gradient, fit.radius, error)
     return jax.tree.map(lambda array: array.astype(position.dtype), site)

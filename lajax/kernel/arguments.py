@@ -1,6 +1,7 @@
 """Check `la_mcmc`'s arguments, so that a mistake is named before it costs a model call."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -44,6 +45,12 @@ def flatten_position(position: PyTree) -> tuple[Layout, Float[Array, " d"]]:
     return layout, jnp.concatenate([leaf.astype(dtype) for leaf in leaves])
 
 
+def structure_of(position: PyTree) -> Hashable:
+    """The containers and shapes of a position, whatever the order of a dict's keys."""
+    leaves, treedef = jax.tree.flatten(position)
+    return treedef, tuple(map(np.shape, leaves))
+
+
 def as_proposal(proposal: Any) -> PublicProposal:
     """A proposal object, from one or from a bare sigma, whose values are checked."""
     if not isinstance(proposal, PublicProposal):
@@ -74,15 +81,16 @@ def fit_proposal(proposal: PublicProposal, layout: Layout, dtype: Any) -> Public
         )
     if not isinstance(proposal, CustomProposal):
         return dataclasses.replace(proposal, sigma=sigma)
-    position = jax.eval_shape(layout.unflatten, jax.ShapeDtypeStruct((dim,), dtype))
+    flat = jax.ShapeDtypeStruct((dim,), dtype)
+    position = jax.eval_shape(layout.unflatten, flat)
     proposed = traced_call(
         "The proposal's propose_fn",
         jax.eval_shape,
-        proposal.propose_fn,
+        lambda key, flat: proposal.propose_fn(key, layout.unflatten(flat)),
         jax.random.key(0),
-        position,
+        flat,
     )
-    if Layout.of(proposed) != layout:
+    if structure_of(proposed) != structure_of(position):
         raise ValueError(
             f"The proposal's propose_fn must return a position like {position}; got {proposed}."
         )

@@ -2,26 +2,25 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from lajax import checks
-from lajax.kernel import arguments
+from lajax.kernel import arguments, metric
 from lajax.kernel.algorithm import Algorithm
-from lajax.kernel.batching import all_chains, beneath_vmap, is_eager
-from lajax.kernel.metric import follow_proposal
+from lajax.kernel.base import LAMCMC, Kernel, is_known_to_have_failed
+from lajax.kernel.batching import all_chains, is_eager
 from lajax.kernel.options import Options
 from lajax.kernel.start import first_state
 from lajax.kernel.state import LAInfo, LAState
 from lajax.kernel.step import la_step
 from lajax.kernel.target import Target
 from lajax.models.callback import ModelCallback
+from lajax.surrogate.local.cache import Cache
 from lajax.target.density import Density
 from lajax.target.forward import ForwardModel
 from lajax.target.layout import Layout
@@ -45,7 +44,7 @@ def la_mcmc(
     safeguards: bool = True,
     traceable: bool = False,
     output_shape: tuple[int, ...] | None = None,
-) -> "LAMCMC":
+) -> LAMCMC:
     """Metropolis-Hastings on a local polynomial surrogate that is refined as the chain runs.
 
     The model is called when Δ(x)^(p+1) exceeds γ₀ ℓ^(-γ₁) V(x), where Δ(x) is the distance to the
@@ -111,28 +110,12 @@ def la_mcmc(
         capacity=capacity,
         safeguards=safeguards,
     )
-    kernel = Kernel(model, logprior_fn, options, traceable, arguments.as_shape(output_shape))
-    return LAMCMC(kernel.init, kernel.step)
+    shape = arguments.as_shape(output_shape)
+    return PlainKernel(model, logprior_fn, options, traceable, shape).as_sampling_algorithm()
 
 
-class LAMCMC(SamplingAlgorithm):
-    """The pair ``(init, step)``, which can also give its settings to the pure functions."""
-
-    def algorithm(self, state: LAState) -> Algorithm:
-        """What `la_step` and `check_and_refine` need, for the one chain in `state`."""
-        kernel = kernel_of(self)
-        return kernel.options.algorithm(kernel.target(Layout.of(state.position)), state.cache)
-
-
-def kernel_of(kernel: Any) -> "Kernel":
-    owner = getattr(getattr(kernel, "step", None), "__self__", None)
-    if not isinstance(owner, Kernel):
-        raise TypeError(f"kernel must be what lajax.la_mcmc returned; got {kernel!r}.")
-    return owner
-
-
-class Kernel:
-    """The host's side of `la_mcmc`: it compiles the pure functions, and raises what they cannot."""
+class PlainKernel(Kernel):
+    """The kernel of `la_mcmc`: local polynomials of the model itself, in the user's units."""
 
     def __init__(
         self,
@@ -142,54 +125,57 @@ class Kernel:
         is_traceable: bool,
         output_shape: tuple[int, ...] | None,
     ) -> None:
+        super().__init__(ModelCallback(model), is_traceable)
         self.options = options
-        self.callback = ModelCallback(model)
         callback = None if is_traceable else self.callback
         # One Target a layout, so that functions jitted on its methods compile once.
-        self.target = functools.cache(
+        self._target = functools.cache(
             lambda layout: Target(model, callback, Density.of(layout, model, logprior_fn))
         )
-        # What `run` compiles is kept here, to be freed with the kernel.
-        self.stretches: dict[Any, Callable] = {}
+        # JAX sorts the keys of a state's dicts, so the user's order is kept from `init`.
+        self._layouts: dict[Hashable, Layout] = {}
         self._output_shape = output_shape
         self._first_state = jax.jit(functools.partial(first_state, options), static_argnums=(0, 1))
-        self._advance = jax.jit(self.advance)
+        self._follow_proposals = jax.jit(metric.follow_proposals, static_argnums=0)
 
     def init(self, position: PyTree, rng_key: PRNGKeyArray | None = None) -> LAState:
         """Evaluate the model at `position` and at k - 1 points around it."""
         rng_key = jax.random.key(0) if rng_key is None else checks.as_key(rng_key)
         layout, flat = arguments.flatten_position(position)
-        target = self.target(layout)
+        structure = arguments.structure_of(layout.unflatten(np.zeros(layout.size)))
+        target = self._target(self._layouts.setdefault(structure, layout))
         self.options.check_against(target, flat)
         if is_eager() and not all_chains(target.in_support(flat)).all():
             raise ValueError("logprior_fn is not finite at the initial position.")
         point = target.inputs(flat)
         shape = self._value_shape(target, point)
-        state = self._call(
-            functools.partial(self._first_state, target, shape), flat, point, rng_key
-        )
-        if _is_known_to_have_failed(state):
+        state = self.call(functools.partial(self._first_state, target, shape), flat, point, rng_key)
+        if is_known_to_have_failed(state):
             raise ValueError(
                 "The log-density is not finite at the initial position. Start where the density "
                 "is positive."
             )
         return state
 
-    def step(self, rng_key: PRNGKeyArray, state: LAState) -> tuple[LAState, LAInfo]:
-        """Take one step. It calls the model at most once."""
-        state = arguments.as_state(state)._replace(rng_key=checks.as_key(rng_key))
-        if _is_known_to_have_failed(state):
-            state = self.resume(state)
-        return self._call(self._advance, state)
+    def algorithm(self, position: PyTree, cache: Cache) -> Algorithm:
+        return self.options.algorithm(self._target_of(position), cache)
+
+    def input_layout(self, position: PyTree) -> Layout:
+        return self._target_of(position).input_layout(jax.tree.leaves(position)[0].dtype)
 
     def advance(self, state: LAState) -> tuple[LAState, LAInfo]:
-        """Take one step on the state's own key."""
-        target = self.target(Layout.of(state.position))
+        target = self._target_of(state.position)
         algorithm_for = functools.partial(self.options.algorithm, target)
         state, info = la_step(state, algorithm_for(state.cache))
         if self.options.learns_metric:
-            state = follow_proposal(state, target, algorithm_for)
+            state = metric.follow_proposal(state, target, algorithm_for)
         return state, info
+
+    def next_metric_reset(self, num_steps: int) -> float:
+        return metric.next_reset(num_steps) if self.options.learns_metric else math.inf
+
+    def reset_metric(self, position: PyTree, chains: LAState, cache: Cache) -> Cache:
+        return self._follow_proposals(self._target_of(position), chains, cache)
 
     def resume(self, state: LAState) -> LAState:
         """Let a chain that the model stopped go on, unless it never got started."""
@@ -201,14 +187,23 @@ class Kernel:
                 f"state has too few evaluations for num_neighbors={num_neighbors}. Its init did "
                 "not finish: the model raised, or the log-density is not finite at the start."
             )
-        return state._replace(model_failed=jnp.zeros_like(state.model_failed))
+        return super().resume(state)
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        if checks.is_traced(vars(self.options)):
+            return function(*args)
+        return super().call(function, *args)
+
+    def _target_of(self, position: PyTree) -> Target:
+        layout = self._layouts.get(arguments.structure_of(position))
+        return self._target(layout or Layout.of(position))
 
     def _value_shape(self, target: Target, point: Array) -> tuple[int, ...]:
         if not isinstance(target.model, ForwardModel):
             return ()
         layout = target.input_layout(point.dtype)
         if target.callback is None:
-            return jax.eval_shape(target.traced_model, layout.unflatten(point)).shape
+            return jax.eval_shape(lambda x: target.traced_model(layout.unflatten(x)), point).shape
         if self._output_shape is None:
             if not is_eager():
                 raise ValueError(
@@ -218,19 +213,3 @@ class Kernel:
             first = all_chains(point).reshape(-1, layout.size)[0]
             self._output_shape = self.callback.probe(layout, first)
         return self._output_shape
-
-    def _call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Call `function`, and unless that only traces it, raise what the model raised."""
-        if not is_eager() or checks.is_traced(vars(self.options)):
-            return function(*args)
-        return beneath_vmap(self._attend, function, *args)
-
-    def _attend(self, compute: Callable[[], Any]) -> Any:
-        return self.callback.attend(
-            lambda: jax.block_until_ready(compute()),
-            state_of=lambda result: result if isinstance(result, LAState) else result[0],
-        )
-
-
-def _is_known_to_have_failed(state: LAState) -> bool:
-    return is_eager() and bool(all_chains(state.model_failed).any())

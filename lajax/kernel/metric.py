@@ -47,3 +47,20 @@ def follow_proposal(
         return state.moved_to(site)._replace(cache=cache)
 
     return when_any(is_due, reset, state)
+
+
+def next_reset(num_steps: int) -> int:
+    """The first step after `num_steps` at which `follow_proposal` resets the metric."""
+    return max(FIRST_RESET, 1 << num_steps.bit_length())
+
+
+def follow_proposals(target: Target, chains: LAState, cache: Cache) -> Cache:
+    """Measure distances in a shared cache by the mean covariance of the chains' moves."""
+
+    def measure(chain: LAState) -> tuple[Array, Array]:
+        axes = step_axes(target, chain.tuning.sigma, chain.site.position)
+        return axes @ axes.T, target.inputs(chain.tuning.mean)
+
+    covariance, center = (part.mean(axis=0) for part in jax.vmap(measure)(chains))
+    whitening = jnp.linalg.inv(covariance_root(covariance))
+    return select(jnp.isfinite(whitening).all(), rewhiten(cache, whitening, center), cache)

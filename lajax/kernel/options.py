@@ -19,7 +19,6 @@ from lajax.kernel.proposals import AdaptiveMetropolis
 from lajax.kernel.target import Target
 from lajax.surrogate.local.basis import Basis, choose_num_neighbors
 from lajax.surrogate.local.cache import Cache
-from lajax.target.layout import Layout
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,7 +66,8 @@ class Options:
         self.sizes(target.input_layout(position.dtype).size)
         self.sigma(target, position.dtype)
         if self.log_lyapunov_fn is not None:
-            jax.eval_shape(functools.partial(self._given_log_lyapunov, target.layout), position)
+            unflatten = target.layout.unflatten
+            jax.eval_shape(functools.partial(self._given_log_lyapunov, unflatten), position)
 
     def sizes(self, dim: int) -> tuple[Basis, int, int]:
         """The basis, k and the first capacity, for a model that reads `dim` numbers."""
@@ -96,16 +96,22 @@ class Options:
         return jnp.linalg.inv(axes) * jnp.exp(jnp.linalg.slogdet(axes)[1] / len(axes))
 
     def algorithm(self, target: Target, cache: Cache) -> Algorithm:
+        """The settings for a chain on `cache`. Their structure is the same at every call."""
         basis, num_neighbors, _ = self.sizes(cache.origin.size)
         gamma0 = self.gamma0
         if gamma0 is None:
             gamma0 = defaults.default_gamma0(basis, target.layout.size)
         if self.log_lyapunov_fn is None:
-            bounded = functools.partial(defaults.bounded_log_lyapunov, target.inputs)
             first_radius = gamma0 ** (1 / (self.degree + 1))
-            log_lyapunov_fn = Partial(bounded, cache.origin, cache.whitening, first_radius)
+            log_lyapunov_fn = Partial(
+                defaults.bounded_log_lyapunov,
+                Partial(target.inputs),
+                cache.origin,
+                cache.whitening,
+                first_radius,
+            )
         else:
-            log_lyapunov_fn = Partial(functools.partial(self._given_log_lyapunov, target.layout))
+            log_lyapunov_fn = Partial(self._given_log_lyapunov, Partial(target.layout.unflatten))
         is_unbounded = not checks.is_traced(self.max_poisedness) and math.isinf(self.max_poisedness)
         return Algorithm(
             basis=basis,
@@ -121,11 +127,10 @@ class Options:
             model=target.refine,
             in_support_fn=target.support_test,
             logdensity_fn=target.guarded_logdensity if self.safeguards else target.plain_logdensity,
-            doubt_fn=target.doubt if self.safeguards else None,
+            error_fn=target.logdensity_error if self.safeguards else None,
             ball_fraction=defaults.BALL_FRACTION if self.safeguards else 1.0,
         )
 
-    def _given_log_lyapunov(self, layout: Layout, position: Array) -> Array:
+    def _given_log_lyapunov(self, unflatten: Callable[[Array], PyTree], position: Array) -> Array:
         assert self.log_lyapunov_fn is not None
-        structured = layout.unflatten(position)
-        return checks.scalar_output("log_lyapunov_fn", self.log_lyapunov_fn, structured)
+        return checks.scalar_output("log_lyapunov_fn", self.log_lyapunov_fn, unflatten(position))

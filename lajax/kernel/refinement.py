@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -9,17 +10,17 @@ from jaxtyping import Array, Bool, Float
 from lajax.kernel.algorithm import Algorithm, assess
 from lajax.kernel.batching import select, when_any
 from lajax.kernel.schedule import error_threshold
-from lajax.kernel.state import LAState, Site
+from lajax.kernel.state import LAState, Site, check_one_chain
 from lajax.surrogate.local.basis import Basis
 from lajax.surrogate.local.cache import Cache, add
 from lajax.surrogate.local.poisedness import maximize_poisedness, refinement_point
 
 # An estimated error in the log-density above this is too large to move on. Lower is more accurate
 # early in a run, and costs more calls.
-MAX_DOUBT = 0.5
+MAX_ERROR = 0.5
 # A proposal is dismissed unseen only if it loses by this many times its estimated error. Higher
 # misses fewer good moves, and spends more calls far out in the tails.
-BENEFIT_OF_DOUBT = 2.0
+ERROR_MARGIN = 2.0
 
 
 class Move(NamedTuple):
@@ -46,49 +47,96 @@ class Check(NamedTuple):
     proposed: Site
 
 
+class Need(NamedTuple):
+    """Whether a chain needs an evaluation, and why.
+
+    error_indicator, threshold
+        Δ(x)^(p+1) and γ(x).
+    is_due
+        Whether it needs one, for any reason.
+    is_ill_poised
+        Whether Λ₂(x) > Λ̄.
+    is_uncertain
+        Whether the estimated error at `site` is too large to decide the move.
+    site
+        Where the surrogate falls short: the proposal if that is uncertain, or else the chain.
+    """
+
+    error_indicator: Float[Array, ""]
+    threshold: Float[Array, ""]
+    is_due: Bool[Array, ""]
+    is_ill_poised: Bool[Array, ""]
+    is_uncertain: Bool[Array, ""]
+    site: Site
+
+
 @jax.jit
 def check_and_refine(
     state: LAState, algorithm: Algorithm, move: Move | None = None
 ) -> tuple[LAState, Check]:
     """Add one evaluation near the chain if Δ(x)^(p+1) > γ(x), or if Λ₂(x) > Λ̄.
 
-    With a `doubt_fn`, the model is instead run at an end of `move` if the surrogate there is too
-    unsure to decide it. A chain then only moves to ground that is evaluated or well approximated,
-    and cannot follow a bad extrapolation away.
+    With an `error_fn`, the model is instead run at an end of `move` if the surrogate there is too
+    uncertain to decide it. A chain then only moves to ground that is evaluated or well
+    approximated, and cannot follow a bad extrapolation away.
 
     The model is not called otherwise, under `vmap` too. Randomness comes from ``state.rng_key``.
     """
-    position = state.site.position
-    proposed, hurdle = move or Move(state.site, jnp.zeros_like(state.logdensity))
-    error_indicator = state.radius ** (algorithm.basis.degree + 1)
-    threshold = error_threshold(position, state.level, algorithm)
+    check_one_chain(state)
+    move = move or Move(state.site, jnp.zeros_like(state.logdensity))
+    chex.assert_equal_shape(
+        [move.proposed.position, state.site.position],
+        custom_message="move must propose a flat position of the chain's size",
+        exception_type=ValueError,
+    )
+    need = find_need(state, algorithm, move)
     if algorithm.model is None:
-        return state, Check(error_indicator, threshold, jnp.array(False), proposed)
-
-    could_win = proposed.logdensity + BENEFIT_OF_DOUBT * proposed.doubt > state.logdensity + hurdle
-    doubts_proposed = could_win & (proposed.doubt > MAX_DOUBT)
-    is_in_doubt = doubts_proposed | (state.doubt > MAX_DOUBT)
-    is_ill_poised = _is_ill_poised(state, algorithm)
-    is_due = (error_indicator > threshold) | is_ill_poised | is_in_doubt
-    is_due &= ~state.cache_full & ~state.model_failed
+        return state, Check(need.error_indicator, need.threshold, jnp.array(False), move.proposed)
 
     def refine(carry: tuple[LAState, Site]) -> tuple[LAState, Site]:
         state, proposed = carry
-        doubted = select(doubts_proposed, proposed.position, state.site.position)
-        point = select(
-            is_in_doubt,
-            algorithm.inputs_fn(doubted),
-            _poised_point(state, is_ill_poised, algorithm),
-        )
-        return _refine_surrogate(point, is_due, state, proposed, algorithm)
+        point = point_to_evaluate(state, need, algorithm)
+        return _refine_surrogate(point, need.is_due, state, proposed, algorithm)
 
-    refined, proposed = when_any(is_due, refine, (state, proposed))
-    # A proposal that is still in doubt could not be checked, and must not be moved to.
-    logdensity = jnp.where(proposed.doubt > MAX_DOUBT, -jnp.inf, proposed.logdensity)
+    refined, proposed = when_any(need.is_due, refine, (state, move.proposed))
     is_refined = refined.cache.size > state.cache.size
     return refined, Check(
-        error_indicator, threshold, is_refined, proposed._replace(logdensity=logdensity)
+        need.error_indicator, need.threshold, is_refined, barred_if_uncertain(proposed)
     )
+
+
+def find_need(state: LAState, algorithm: Algorithm, move: Move) -> Need:
+    """Apply the rule of `check_and_refine`, and call no model."""
+    proposed, hurdle = move
+    error_indicator = state.radius ** (algorithm.basis.degree + 1)
+    threshold = error_threshold(state.site.position, state.level, algorithm)
+    could_win = proposed.logdensity + ERROR_MARGIN * proposed.doubt > state.logdensity + hurdle
+    is_proposal_uncertain = could_win & (proposed.doubt > MAX_ERROR)
+    is_uncertain = is_proposal_uncertain | (state.doubt > MAX_ERROR)
+    is_ill_poised = _is_ill_poised(state, algorithm)
+    is_due = (error_indicator > threshold) | is_ill_poised | is_uncertain
+    is_due &= ~state.cache_full & ~state.model_failed
+    site = select(is_proposal_uncertain, proposed, state.site)
+    return Need(error_indicator, threshold, is_due, is_ill_poised, is_uncertain, site)
+
+
+def point_to_evaluate(state: LAState, need: Need, algorithm: Algorithm) -> Float[Array, " inputs"]:
+    """The uncertain site itself, or else the point that best spreads the chain's neighbours."""
+    poised = _poised_point(state, need.is_ill_poised, algorithm)
+    return select(need.is_uncertain, algorithm.inputs_fn(need.site.position), poised)
+
+
+def refit(sites: tuple[Site, ...], cache: Cache, algorithm: Algorithm) -> tuple[Site, ...]:
+    """Assess `sites` again, on a cache that has changed. The fit is compiled once for all."""
+    positions = jnp.stack([site.position for site in sites])
+    stacked = jax.lax.map(lambda position: assess(position, cache, algorithm), positions)
+    return tuple(Site(*fields) for fields in zip(*stacked, strict=True))
+
+
+def barred_if_uncertain(proposed: Site) -> Site:
+    """A proposal that is still uncertain could not be checked, and must not be moved to."""
+    logdensity = jnp.where(proposed.doubt > MAX_ERROR, -jnp.inf, proposed.logdensity)
+    return proposed._replace(logdensity=logdensity)
 
 
 def _refine_surrogate(
@@ -101,10 +149,8 @@ def _refine_surrogate(
     is_added = is_due & has_room & is_ok
     cache = add(state.cache, point, value, where=is_added)
 
-    positions = jnp.stack([state.site.position, proposed.position])
-    sites = jax.lax.map(lambda position: assess(position, cache, algorithm), positions)
-    refitted = tuple(Site(*fields) for fields in zip(*sites, strict=True))
-    current, proposed = select(is_added, refitted, (state.site, proposed))
+    sites = state.site, proposed
+    current, proposed = select(is_added, refit(sites, cache, algorithm), sites)
     state = state.moved_to(current)._replace(
         cache=cache,
         cache_full=state.cache_full | (is_due & ~has_room),

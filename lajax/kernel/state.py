@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import chex
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
@@ -18,7 +19,7 @@ class Site(NamedTuple):
     radius
         Δ(x), the radius of the ball that holds the k nearest evaluations.
     doubt
-        The estimated error of `logdensity`, if the algorithm has a `doubt_fn`; otherwise zero.
+        The estimated error of `logdensity`, if the algorithm has an `error_fn`; otherwise zero.
     """
 
     position: Float[Array, " d"]
@@ -72,6 +73,16 @@ class LAState(NamedTuple):
     def moved_to(self, site: Site) -> "LAState":
         _, unravel = ravel_pytree(self.position)
         return self._replace(**site._replace(position=unravel(site.position))._asdict())
+
+
+def check_one_chain(state: LAState) -> None:
+    """Refuse a batch, which the pure functions take only through `jax.vmap`."""
+    chex.assert_rank(
+        [state.logdensity, state.cache.size],
+        0,
+        custom_message="state must be one chain. For a batch, use jax.vmap",
+        exception_type=ValueError,
+    )
 
 
 class LAInfo(NamedTuple):

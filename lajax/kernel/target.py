@@ -50,8 +50,14 @@ class Target:
         return self.in_support if has_prior and self.reads_everything else None
 
     def input_layout(self, dtype: Any) -> Layout:
-        position = jax.ShapeDtypeStruct((self.layout.size,), dtype)
-        return Layout.of(jax.eval_shape(self.density.structured_inputs, position))
+        """The structure of the model's argument."""
+        # Noted inside the trace, because a dict that comes out of one has its keys sorted.
+        layouts = []
+        jax.eval_shape(
+            lambda position: layouts.append(Layout.of(self.density.structured_inputs(position))),
+            jax.ShapeDtypeStruct((self.layout.size,), dtype),
+        )
+        return layouts[0]
 
     def inputs(self, position: Float[Array, " d"]) -> Float[Array, " inputs"]:
         return self.density.inputs(position)
@@ -70,19 +76,20 @@ class Target:
         shift = jax.lax.stop_gradient(jnp.where(_is_exact(fit), fit.nearest_value - fit.value, 0))
         return self.plain_logdensity(position, fit._replace(value=fit.value + shift))
 
-    def doubt(self, position: Array, fit: LocalFit) -> Float[Array, ""]:
+    def logdensity_error(self, position: Array, fit: LocalFit) -> Float[Array, ""]:
         """How wrong the log-density may be, by the fit's estimated error."""
         error = fit.error * jnp.maximum(1, fit.amplification / TRUSTED_AMPLIFICATION) ** 2
         if isinstance(self.model, ForwardModel):
             low, middle, high = (
                 self.density.logdensity(position, fit.value + sign * error) for sign in (-1, 0, 1)
             )
-            doubt = jnp.maximum(jnp.abs(high - middle), jnp.abs(low - middle))
+            effect = jnp.maximum(jnp.abs(high - middle), jnp.abs(low - middle))
         else:
             # A slope that fits perfectly may still end, so a new record is not taken on trust.
-            doubt = jnp.maximum(jnp.abs(error), fit.value - fit.highest)
+            effect = jnp.maximum(jnp.abs(error), fit.value - fit.highest)
         is_known = _is_exact(fit) | ~jnp.isfinite(fit.nearest_value).all()
-        return jnp.where(is_known | ~self.in_support(position), 0, jnp.nan_to_num(doubt, nan=1e30))
+        effect = jnp.nan_to_num(effect, nan=1e30)
+        return jnp.where(is_known | ~self.in_support(position), 0, effect)
 
     def evaluate(
         self, points: Float[Array, "n inputs"], requests: Array, shape: tuple[int, ...]

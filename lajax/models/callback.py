@@ -1,6 +1,7 @@
 """Run a Python model from inside compiled code, and keep its exceptions on the host."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
 import queue
@@ -10,6 +11,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from lajax.models.evaluator import Evaluator, ReplayEnded
 from lajax.models.outputs import as_logdensity, as_output, is_placeholder
 from lajax.target.forward import ForwardModel
 from lajax.target.layout import Layout
@@ -38,6 +41,8 @@ class ModelCallback:
         self.error: BaseException | None = None
         self._function = model.simulate if isinstance(model, ForwardModel) else model
         self._is_simulator = isinstance(model, ForwardModel)
+        self._model = model
+        self._evaluator: Evaluator | None = None
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] | None = None
         self._has_warned = False
         self._probed: dict[bytes, np.ndarray] = {}
@@ -76,13 +81,30 @@ class ModelCallback:
         self._probed = {point.tobytes(): value}
         return value.shape
 
+    def evaluator(self, layout: Layout, **options: Any) -> Evaluator:
+        """An evaluator for this callback's points, which are the model's inputs, in `layout`."""
+        model = self._model
+        if isinstance(model, ForwardModel):
+            model = dataclasses.replace(model, inputs=None)
+        return Evaluator(model, layout, **options)
+
     def attend(
-        self, computation: Callable[[], Result], state_of: Callable[[Result], Any]
+        self,
+        computation: Callable[[], Result],
+        state_of: Callable[[Result], Any],
+        evaluator: AbstractContextManager[Evaluator] | None = None,
     ) -> Result:
-        """Run `computation`, then raise the model's exception or Ctrl-C if there was one."""
+        """Run `computation`, then raise the model's exception or Ctrl-C if there was one.
+
+        An `evaluator` is open meanwhile, and makes the calls. Those past its budget are refused.
+        """
         with self._attend_lock:
             self.error = None
-            result = self._serve_during(computation)
+            try:
+                with evaluator or contextlib.nullcontext() as self._evaluator:
+                    result = self._serve_during(computation)
+            finally:
+                self._evaluator = None
             self.raise_error(state_of(result))
         return result
 
@@ -160,8 +182,12 @@ class ModelCallback:
             self._warn_cache_full()
         values = np.zeros(requests.shape + shape, points.dtype)
         is_ok = np.ones(requests.shape, bool)
-        for at in map(tuple, np.argwhere((requests == EVALUATE) | (requests == START_CHAIN))):
-            value = self._try(layout, shape, points[at]) if self.error is None else None
+        is_wanted = (requests == EVALUATE) | (requests == START_CHAIN)
+        if self._evaluator is None:
+            results = [self._try(layout, shape, point) for point in points[is_wanted]]
+        else:
+            results = self._try_together(self._evaluator, shape, points[is_wanted])
+        for at, value in zip(map(tuple, np.argwhere(is_wanted)), results, strict=True):
             is_ok[at] = value is not None
             # Beyond float32's range a log-density becomes -inf, which is what it means.
             with np.errstate(over="ignore"):
@@ -169,15 +195,14 @@ class ModelCallback:
         return values, is_ok
 
     def _try(self, layout: Layout, shape: tuple[int, ...], point: np.ndarray) -> np.ndarray | None:
+        """The model's value at `point`, or None if the call failed or was refused."""
+        if self.error is not None:
+            return None
         if point.tobytes() in self._probed:
             return self._probed.pop(point.tobytes())
         try:
-            try:
-                self._is_in_model = True
-                returned = self._function(layout.unflatten(point.astype(np.float64)))
-            finally:
-                self._is_in_model = False
-            return as_output(returned, shape) if self._is_simulator else as_logdensity(returned)
+            argument = layout.unflatten(point.astype(np.float64))
+            return self._checked(self._interruptibly(self._function, argument), shape)
         except BaseException as error:
             self.error = error
             if self._jobs is None:
@@ -189,6 +214,39 @@ class ModelCallback:
                 )
             return None
 
+    def _try_together(
+        self, evaluator: Evaluator, shape: tuple[int, ...], points: np.ndarray
+    ) -> list[np.ndarray | None]:
+        """Like `_try` for each point, with the calls side by side."""
+        results: list[np.ndarray | None] = [None] * len(points)
+        if self.error is not None:
+            return results
+        points = points.astype(np.float64)
+        try:
+            returned = list(self._interruptibly(_evaluate_past_replay, evaluator, points))
+        except BaseException as error:
+            self.error = error
+            finished = {
+                x.tobytes(): value for x, value in zip(*evaluator.everything(), strict=True)
+            }
+            returned = [finished.get(point.tobytes()) for point in points]
+        for index, value in enumerate(returned):
+            try:
+                results[index] = None if value is None else self._checked(value, shape)
+            except ValueError as error:  # The output's shape is not that of the cache's values.
+                self.error = self.error or error
+        return results
+
+    def _interruptibly(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        try:
+            self._is_in_model = True
+            return function(*arguments)
+        finally:
+            self._is_in_model = False
+
+    def _checked(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
+        return as_output(returned, shape) if self._is_simulator else as_logdensity(returned)
+
     def _warn_cache_full(self) -> None:
         if not self._has_warned:
             self._has_warned = True
@@ -196,6 +254,15 @@ class ModelCallback:
                 "The cache is full, so the surrogate is no longer refined and the draws may be "
                 "biased. Use lajax.run, call lajax.grow between scans, or raise capacity."
             )
+
+
+def _evaluate_past_replay(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:
+    """A chain that leaves a stored run's path has nothing to redo, so it simply asks again."""
+    try:
+        return evaluator(points)
+    except ReplayEnded:
+        pass
+    return evaluator(points)
 
 
 def _fulfil(future: Future[Result], function: Callable[[], Result]) -> None:

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -65,6 +66,12 @@ def fit_local_poly(
     num_neighbors
         k, at least the size of the basis.
     """
+    chex.assert_shape(
+        [point, cache.origin],
+        (basis.dim,),
+        custom_message=f"point and one chain's cache must have the basis's dimension, {basis.dim}",
+        exception_type=ValueError,
+    )
     if basis.size <= MAX_UNROLLED_TERMS:  # Fused loops gain from solving for all chains at once.
         fit = _fit(basis, find_neighbors(cache, point, num_neighbors))
     else:
