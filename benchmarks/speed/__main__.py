@@ -1,7 +1,6 @@
 """Print what the sampler itself costs, as Markdown tables: python -m benchmarks.speed"""
 
 import argparse
-from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from benchmarks.problems import Problem, load
 from benchmarks.speed.baselines import bare_job, numpy_job
 from benchmarks.speed.memory import peak_megabytes
 from benchmarks.speed.steps import kernel_jobs
+from benchmarks.speed.table import print_table
 from benchmarks.speed.workload import Workload, cpu_seconds, microseconds_a_step
 
 LINE, PLANE, NINE = (
@@ -104,12 +104,6 @@ def time_sample(problem: Problem, num_draws: int) -> list:
 
     first, again = cpu_seconds(run), cpu_seconds(run)
     return [results[0].num_evaluations, f"{first:.1f}", f"{again:.1f}"]
-
-
-def print_table(header: list[str], rows: Iterable[list]) -> None:
-    lines = ["| " + " | ".join(map(str, row)) + " |" for row in [header, *rows]]
-    if len(lines) > 1:
-        print(lines[0], "|---" * len(header) + "|", *lines[1:], "", sep="\n", flush=True)
 
 
 def main() -> None:

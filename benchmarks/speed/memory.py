@@ -22,7 +22,12 @@ def peak_megabytes(lengths: list[int], num_draws: int) -> Iterator[float]:
         capacity=16,
     )
     state = kernel.init(0.0, jax.random.key(0))
-    bytes_a_unit = 1 if sys.platform == "darwin" else 1024
     for num_steps in lengths:
         lajax.run(jax.random.key(1), kernel, state, num_steps, thin=num_steps // num_draws)
-        yield resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_a_unit / 1e6
+        yield peak_so_far()
+
+
+def peak_so_far() -> float:
+    """The most megabytes that this process has held."""
+    bytes_a_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_a_unit / 1e6

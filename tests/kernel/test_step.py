@@ -13,6 +13,7 @@ import lajax
 from lajax.kernel.algorithm import Algorithm
 from lajax.kernel.batching import when_any
 from lajax.kernel.proposals import RandomWalk
+from lajax.kernel.refinement import Move
 from lajax.kernel.schedule import error_threshold, level_at, next_level, tail_correction
 from lajax.kernel.step import make_state
 from lajax.surrogate.local.basis import Basis
@@ -167,3 +168,19 @@ def test_rare_work_is_not_hoisted_into_every_step():
     always_run = compiled[compiled.index("ENTRY") :]
     assert " sort(" in compiled
     assert " sort(" not in always_run
+
+
+def test_wrong_shapes_are_named():
+    state = start(ALGORITHM)
+    batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), state)
+    too_long = Move(state.site._replace(position=jnp.zeros(2)), jnp.zeros(()))
+    for call, message in [
+        (lambda: lajax.la_step(batch, ALGORITHM), "use jax.vmap"),
+        (lambda: lajax.check_and_refine(batch, ALGORITHM), "use jax.vmap"),
+        (lambda: lajax.check_and_refine(state, ALGORITHM, too_long), "move must"),
+        (lambda: lajax.la_step(state, changed(basis=Basis(2))), "basis's dimension"),
+        (lambda: lajax.fit_local_poly(state.cache, jnp.zeros(2), Basis(1), 5), "dimension, 1"),
+        (lambda: lajax.fit_local_poly(batch.cache, jnp.zeros(1), Basis(1), 5), "one chain's"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

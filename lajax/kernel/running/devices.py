@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
 
 from lajax.kernel.state import LAState
@@ -46,7 +46,9 @@ class Devices:
         """Bring all of `tree` to the first device."""
         if self.sharding is None:
             return tree
-        return jax.device_put(tree, self.sharding.mesh.devices.flat[0])
+        # A mesh of one, because an array put on a bare device may keep its sharding in its type.
+        first = Mesh(self.sharding.mesh.devices.flat[:1], ("first",))
+        return jax.device_put(tree, NamedSharding(first, PartitionSpec()))
 
     def map(self, function: Callable[[Any, Any], tuple[Any, Any]]) -> Callable:
         """Run ``(of each chain, common to all) -> (of each chain, common to all)`` on each."""
