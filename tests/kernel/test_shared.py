@@ -13,6 +13,7 @@ import pytest
 from scipy.special import i0, i1
 
 import lajax
+from benchmarks.paper.banana import runs as banana
 from lajax.kernel.base import kernel_of
 from lajax.kernel.refinement import MAX_ERROR
 from lajax.kernel.running import caches, lockstep
@@ -138,27 +139,36 @@ def test_chains_go_on_unrefined_past_an_evaluators_budget(model, kernel, state):
 
 
 def test_the_error_on_the_banana_falls_with_length():
-    def banana(x):
-        return -(x[..., 0] ** 2) - (x[..., 1] - 5 * x[..., 0] ** 2) ** 2
-
-    kernel = lajax.la_mcmc(banana, lajax.AdaptiveMetropolis(0.5))
+    settings = banana.paper_settings(eta=0.0, safeguards=True)
+    kernel = lajax.la_mcmc(banana.logdensity, lajax.AdaptiveMetropolis(0.5), **settings)
     state, keys = kernel.init(jnp.zeros(2), KEY), jax.random.split(KEY, 64)
     x, noise = np.random.default_rng(0).normal(scale=0.5**0.5, size=(2, 200))
     exact_draws = np.stack([x, 5 * x**2 + noise], axis=1)
-    fit = jax.vmap(lambda cache, point: lajax.fit_local_poly(cache, point, Basis(2), 12), (None, 0))
+    fit = jax.vmap(lambda cache, point: lajax.fit_local_poly(cache, point, Basis(2), 15), (None, 0))
     surrogate_errors, mean_errors = [], []
     for num_steps in 100, 6400:
         states, (positions, _) = run(kernel, state, num_steps, keys)
         fitted = fit(caches.common_cache(states.cache), exact_draws).value
-        surrogate_errors.append(np.median(np.abs(fitted - banana(exact_draws))))
+        surrogate_errors.append(np.median(np.abs(fitted - banana.logdensity(exact_draws))))
         mean_errors.append(abs(positions[..., 1].mean() - 2.5))
     # The threshold falls eightfold. A median of 200 errors is good to about a tenth.
-    print(surrogate_errors, mean_errors)
     assert surrogate_errors[1] < surrogate_errors[0] / 2
     assert mean_errors[1] < mean_errors[0] / 2
-    # The metric has followed the chains, which spread farther along x₂.
-    lengths = np.linalg.norm(states.cache.whitening[0], axis=0)
-    assert lengths[0] > 2 * lengths[1]
+
+
+def test_the_shared_metric_follows_the_adapted_proposals():
+    kernel = lajax.la_mcmc(
+        lambda x: -0.5 * (x / 10) ** 2,
+        lajax.AdaptiveMetropolis(3.0),
+        log_lyapunov_fn=lambda x: jnp.inf,  # The fit is exact, so nothing need fall due.
+        safeguards=False,
+    )
+    states, _ = run(kernel, kernel.init(0.0), 128)
+    move = np.sqrt(np.mean(np.exp(2 * states.tuning.log_step) * states.tuning.covariance[:, 0, 0]))
+    assert move > 10
+    assert states.cache.whitening[0, 0, 0] == pytest.approx(1 / move, rel=1e-4)
+    farthest = np.abs(stored(states) - states.position[:, None]).max(axis=1)
+    np.testing.assert_allclose(states.radius, farthest / move, rtol=1e-4)
 
 
 def test_every_part_lowers_for_cuda_with_a_traceable_model():
