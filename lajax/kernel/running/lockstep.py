@@ -1,7 +1,8 @@
 """The compiled parts of a run on a shared cache. Each is a piece of `la_step`, for all chains.
 
-The chains `walk` in step until one needs an evaluation. Rounds of `choose`, `evaluate` and
-`reassess` follow, until each chain has had its one call or needs none, and `finish` ends the step.
+The chains `walk` in step until one needs an evaluation. That step is taken in parts: `begin`, then
+rounds of `choose`, `evaluate` and `reassess` until each chain has had its one call or needs none,
+and `finish`.
 
 The pieces compile separately, so a run in which nothing falls due pays only for `walk`. Only
 `evaluate` sees the model, so kernels whose algorithms have one structure share the others.
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from lajax.kernel.algorithm import Algorithm, assess
+from lajax.kernel.batching import select
 from lajax.kernel.refinement import (
     Check,
     Need,
@@ -28,8 +30,8 @@ from lajax.kernel.refinement import (
 )
 from lajax.kernel.running.caches import without_cache
 from lajax.kernel.running.devices import Devices
-from lajax.kernel.running.draws import Draws, write
-from lajax.kernel.state import LAState
+from lajax.kernel.running.draws import Draws, blank_draw, write
+from lajax.kernel.state import LAInfo, LAState
 from lajax.kernel.step import Trial, accept_or_reject, propose
 from lajax.surrogate.local.cache import Cache, add, whiten
 
@@ -66,10 +68,12 @@ class Round(NamedTuple):
 
 class _Walk(NamedTuple):
     chains: LAState
-    buffer: Draws
-    pending: Pending
+    info: LAInfo
     step: Int[Array, ""]
     is_blocked: Bool[Array, ""]
+
+    def can_go_to(self, stop: Array) -> Bool[Array, ""]:
+        return (self.step < stop) & ~self.is_blocked
 
 
 @functools.partial(jax.jit, donate_argnames="buffer")
@@ -82,30 +86,43 @@ def walk(
     start: int,
     stop: int,
     thin: int,
-) -> tuple[tuple[LAState, Draws, Pending], Int[Array, ""]]:
-    """Take the steps from `start` to `stop`, and return the number of the first one not taken.
+) -> tuple[tuple[LAState, Draws], Int[Array, ""]]:
+    """Take the steps from `start` to `stop`, but none in which a chain needs the model.
 
-    If that is less than `stop`, the step is pending, and the `chains` returned mean nothing.
+    Also returns the number of the first step not taken.
     """
 
     def on_device(own: tuple[LAState, Draws], common: tuple) -> tuple[tuple, Array]:
         (chains, buffer), (cache, algorithm, start, stop, thin) = own, common
 
         def take_step(walk: _Walk) -> _Walk:
-            pending = _begin(walk.chains, cache, algorithm)
+            pending = jax.vmap(_begin, (0, None, None))(walk.chains, cache, algorithm)
             is_blocked = devices.any(pending.need.is_due)
-            chains, buffer = _decide(pending, walk.buffer, algorithm, walk.step, thin)
-            return _Walk(chains, buffer, pending, walk.step + ~is_blocked, is_blocked)
+            moved, info = _decide(pending, algorithm)
+            chains = select(is_blocked, walk.chains, moved)
+            return _Walk(chains, info, walk.step + ~is_blocked, is_blocked)
 
-        blank = jax.tree.map(jnp.zeros_like, _begin.eval_shape(chains, cache, algorithm))
-        last = jax.lax.while_loop(
-            lambda walk: (walk.step < stop) & ~walk.is_blocked,
-            take_step,
-            _Walk(chains, buffer, blank, jnp.int32(start), jnp.array(False)),
+        # The inner loop carries neither the buffer nor the pending step. Each array more in it
+        # makes XLA likelier to spread a step over threads, which costs more than the step.
+        def take_draw(carry: tuple[_Walk, Draws]) -> tuple[_Walk, Draws]:
+            first, buffer = carry
+            end = jnp.minimum(stop, (first.step // thin + 1) * thin)
+            last = jax.lax.while_loop(lambda walk: walk.can_go_to(end), take_step, first)
+            return last, write(buffer, _draw(last.chains, last.info), first.step, thin)
+
+        first = _Walk(chains, blank_draw(chains).info, jnp.int32(start), jnp.array(False))
+        last, buffer = jax.lax.while_loop(
+            lambda carry: carry[0].can_go_to(stop), take_draw, (first, buffer)
         )
-        return (last.chains, last.buffer, last.pending), last.step
+        return (last.chains, buffer), last.step
 
     return devices.map(on_device)((chains, buffer), (cache, algorithm, start, stop, thin))
+
+
+@jax.jit
+def begin(chains: LAState, cache: Cache, algorithm: Algorithm, devices: Devices) -> Pending:
+    """Propose the step that `walk` stopped short of, from the same keys."""
+    return _for_each_chain(_begin, devices, chains, cache, algorithm)
 
 
 @jax.jit
@@ -179,8 +196,13 @@ def finish(
     pending: Pending, buffer: Draws, algorithm: Algorithm, devices: Devices, step: int, thin: int
 ) -> tuple[LAState, Draws]:
     """Accept or reject the pending step, which has the number `step`."""
-    decide = devices.map(lambda own, common: (_decide(*own, *common), None))
-    return decide((pending, buffer), (algorithm, step, thin))[0]
+
+    def on_device(own: tuple[Pending, Draws], common: tuple) -> tuple[tuple, None]:
+        (pending, buffer), (algorithm, step, thin) = own, common
+        chains, info = _decide(pending, algorithm)
+        return (chains, write(buffer, _draw(chains, info), step, thin)), None
+
+    return devices.map(on_device)((pending, buffer), (algorithm, step, thin))[0]
 
 
 @jax.jit
@@ -194,21 +216,21 @@ def refit_chains(chains: LAState, cache: Cache, algorithm: Algorithm, devices: D
 
 
 @jax.jit
-@functools.partial(jax.vmap, in_axes=(0, None, None))
 def _begin(state: LAState, cache: Cache, algorithm: Algorithm) -> Pending:
     state, trial = propose(state._replace(cache=cache), algorithm)
     need = find_need(state, algorithm, trial.move)
     return Pending(without_cache(state), trial, need, jnp.array(False))
 
 
-def _decide(
-    pending: Pending, buffer: Draws, algorithm: Algorithm, step: Array, thin: Array
-) -> tuple[LAState, Draws]:
+def _decide(pending: Pending, algorithm: Algorithm) -> tuple[LAState, LAInfo]:
     state, trial, need, is_refined = pending
     proposed = barred_if_uncertain(trial.proposed)
     check = Check(need.error_indicator, need.threshold, is_refined, proposed)
-    chains, info = jax.vmap(accept_or_reject, (0, 0, 0, None))(state, trial, check, algorithm)
-    return chains, write(buffer, Draws(chains.position, info, chains.logdensity), step, thin)
+    return jax.vmap(accept_or_reject, (0, 0, 0, None))(state, trial, check, algorithm)
+
+
+def _draw(chains: LAState, info: LAInfo) -> Draws:
+    return Draws(chains.position, info, chains.logdensity)
 
 
 def _for_each_chain(function: Callable, devices: Devices, batch: Any, *common: Any) -> Any:

@@ -70,11 +70,12 @@ class _Batch:
     def _walk_and_refine(self, buffer: Draws, start: int, stop: int) -> tuple[Draws, int]:
         """Step up to `stop`, or through the first step that needs the model."""
         cache, algorithm, devices = self.cache_copies, self.algorithm_copies, self.devices
-        (self.chains, buffer, pending), reached = lockstep.walk(
+        (self.chains, buffer), reached = lockstep.walk(
             self.chains, buffer, cache, algorithm, devices, start, stop, self.thin
         )
         if (step := int(reached)) == stop:
             return buffer, stop
+        pending = lockstep.begin(self.chains, cache, algorithm, devices)
         while np.asarray(pending.need.is_due).any():
             pending = self._refine(pending)
         self.chains, buffer = lockstep.finish(pending, buffer, algorithm, devices, step, self.thin)
