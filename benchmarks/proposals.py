@@ -12,7 +12,7 @@ from lajax.models.evaluator import Evaluator
 from lajax.results.diagnostics import measure_mixing
 from lajax.sampler.chains.chains import Chains
 from lajax.sampler.learning.loop import Learner
-from lajax.sampler.problem import Problem
+from lajax.sampler.posterior import Posterior
 from lajax.sampler.search.opening import evaluate_starts
 from lajax.sampler.search.starts import find_modes
 from lajax.sampler.threads import single_blas_thread
@@ -29,19 +29,19 @@ def warmed_up(name: str) -> Chains:
     target, rng = load(name), np.random.default_rng(0)
     layout, limit = Layout.of(target.start), np.full(target.dimension, np.inf)
     with Evaluator(target.logdensity, layout) as evaluator:
-        problem = Problem(Density(layout), -limit, limit, evaluator)
-        problem, starts = evaluate_starts(problem, target.start[None])
-        mode = find_modes(problem, starts, target.scale, batch_size=8)[0]
-        learner = Learner(rng, problem, mode.frame, batch_size=8, tolerance=0.3, patience=2000)
-        cloud, _ = learner.improve(learner.tolerance)
-    return Chains(rng, learner.emulator, cloud, num_chains=4)
+        posterior = Posterior(Density(layout), -limit, limit, evaluator)
+        posterior, starts = evaluate_starts(posterior, target.start[None])
+        mode = find_modes(posterior, starts, target.scale, batch_size=8)[0]
+        learner = Learner(rng, posterior, batch_size=8, tolerance=0.3, patience=2000)
+        state, cloud, _ = learner.improve(learner.init(mode.whitening), learner.tolerance)
+    return Chains(rng, state.emulator, cloud, num_chains=4)
 
 
-def ess_per_second(ensemble: Chains, proposal: Proposal) -> float:
-    ensemble.algorithm = replace(ensemble.algorithm, proposal=proposal)
-    ensemble.sample(1, lambda *_: None)  # compiles
+def ess_per_second(chains: Chains, proposal: Proposal) -> float:
+    chains.algorithm = replace(chains.algorithm, proposal=proposal)
+    chains.sample(1, lambda *_: None)  # compiles
     started = time.process_time()
-    draws, _ = ensemble.sample(NUM_DRAWS, lambda *_: None)
+    draws, _ = chains.sample(NUM_DRAWS, lambda *_: None)
     seconds = time.process_time() - started
     return measure_mixing(draws).least_ess / seconds
 
@@ -53,14 +53,14 @@ def main() -> None:
     print("| Problem | Mixture | MALA | Random walk |\n| --- | --- | --- | --- |")
     for name in ["skewed_2"] if is_quick else ["skewed_2", "twisted_5", "skewed_10"]:
         with single_blas_thread():
-            ensemble = warmed_up(name)
-            dim, factors = ensemble.problem.dim, STEP_FACTORS[-1:] if is_quick else STEP_FACTORS
+            chains = warmed_up(name)
+            dim, factors = chains.posterior.dim, STEP_FACTORS[-1:] if is_quick else STEP_FACTORS
             families: list[list[Proposal]] = [
-                [ensemble.algorithm.proposal],
+                [chains.algorithm.proposal],
                 [MALA(factor * OPTIMAL_MALA_STEP / dim ** (1 / 6)) for factor in factors],
                 [RandomWalk(factor * OPTIMAL_STEP / dim**0.5) for factor in factors],
             ]
-            rates = [max(ess_per_second(ensemble, each) for each in family) for family in families]
+            rates = [max(ess_per_second(chains, each) for each in family) for family in families]
         print(f"| {name} |", *(f"{rate:,.0f} |" for rate in rates), flush=True)
 
 

@@ -9,6 +9,8 @@ from jaxtyping import Float
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+from lajax.results.problems import Problem
+
 MAX_RHAT = 1.01
 """With `MIN_ESS`, the limits of Vehtari et al. (2021) for reporting a posterior."""
 MIN_ESS = 400
@@ -52,7 +54,7 @@ class Diagnostics(NamedTuple):
     weight_efficiency: float
     pareto_k: float
     num_nan: int
-    problems: tuple[str, ...]
+    problems: tuple[Problem, ...]
 
 
 class Mixing(NamedTuple):

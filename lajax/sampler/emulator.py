@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.stats import chi2
 
-from lajax.sampler.problem import Data, Problem
+from lajax.sampler.posterior import Data, Posterior
 from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.regression import Observations, Regression
 from lajax.surrogate.gp.trend import Trend, squared_distances
@@ -19,7 +19,7 @@ MAX_EDGE_POINTS = 1024
 """The same for the edge, on each side."""
 EDGE_HORIZON = 50.0
 """Failures this many standard deviations away say nothing about the posterior's own edge."""
-FENCE_DISTANCE = 1.5
+TRUSTED_DISTANCE = 1.5
 """Added to √d, the usual gap between points. Further trusts longer extrapolations."""
 MAX_REMOTENESS = 8.0
 """In posterior depths. Deeper points show more of the shape, and bring in steeper cliffs."""
@@ -32,12 +32,12 @@ def posterior_depth(dim: int) -> float:
     return float(chi2.isf(1e-3, dim) / 2)
 
 
-def fence(distance: Any, dim: int) -> Any:
+def extrapolation_penalty(distance: Any, dim: int) -> Any:
     """The log-density given up for lying `distance` from the nearest evaluation.
 
     It makes the surrogate integrable whatever the trend does, and recedes as points are added.
     """
-    beyond = distance - (FENCE_DISTANCE + dim**0.5)
+    beyond = distance - (TRUSTED_DISTANCE + dim**0.5)
     return 10 * (beyond * (beyond > 0)) ** 2
 
 
@@ -45,83 +45,83 @@ def fence(distance: Any, dim: int) -> Any:
 class Emulator:
     """A log-density that costs no model calls, and knows how sure it is."""
 
-    problem: Problem
-    frame: Whitening
+    posterior: Posterior
+    whitening: Whitening
     """Whitens the model's inputs."""
     regression: Regression
     trend: Trend
-    edge: FeasibleRegion | None = None
+    feasible: FeasibleRegion | None = None
 
     @classmethod
     def fit(
         cls,
-        problem: Problem,
+        posterior: Posterior,
         data: Data,
-        frame: Whitening,
+        whitening: Whitening,
         previous: "Emulator | None",
         unit: float = 1.0,
         headroom: float = HEADROOM,
     ) -> "Emulator":
-        """Fit to `data`, around `frame`, across which the log-density varies by about `unit`."""
-        points = frame.whiten(data.inputs)
-        remote = remoteness(problem, data, frame, unit)
+        """Fit to `data`, around `whitening`, across which the log-density varies by about `unit`."""
+        points = whitening.whiten(data.inputs)
+        remote = excess_depth(posterior, data, whitening, unit)
         # Among equals the newest come first, since they were chosen to mend the last fit.
         ranked = np.lexsort((-np.arange(len(remote)), remote))
         used = np.sort(ranked[np.isfinite(remote[ranked])][:MAX_TREND_POINTS])
         values = data.values[used].reshape(len(used), -1)
         highest = data.select(np.argsort(-data.logdensities)[: 1 + len(used) // 4])
-        targets = values * problem.sensitivity(highest) / unit
+        targets = values * posterior.sensitivity(highest) / unit
         regression = Regression.fit(
-            Observations(points[used], targets, remote[used], frame.axes),
+            Observations(points[used], targets, remote[used], whitening.axes),
             previous.regression.hyperparameters if previous else None,
         )
-        ceiling = np.inf if problem.has_simulator else values.max() + headroom
-        emulator = cls(problem, frame, regression, regression.trend(values, ceiling))
-        return emulator.with_edge(data, unit)
+        ceiling = np.inf if posterior.has_simulator else values.max() + headroom
+        emulator = cls(posterior, whitening, regression, regression.trend(values, ceiling))
+        return emulator.with_feasibility(data, unit)
 
-    def with_edge(self, data: Data, unit: float = 1.0) -> "Emulator":
+    def with_feasibility(self, data: Data, unit: float = 1.0) -> "Emulator":
         """Learn which ground to avoid: where the model fails, and cliffs the trend cannot see."""
-        points = self.frame.whiten(data.inputs)
-        works = np.isfinite(remoteness(self.problem, data, self.frame, unit))
+        points = self.whitening.whiten(data.inputs)
+        works = np.isfinite(excess_depth(self.posterior, data, self.whitening, unit))
         avoid, unseen = data.failed, ~works & np.isfinite(data.logdensities)
-        if unseen.any() and not self.problem.has_simulator:
+        if unseen.any() and not self.posterior.has_simulator:
             expected = data.logdensities.max() - self.smooth(data.positions[unseen])
-            avoid[unseen] = expected / unit < posterior_depth(self.problem.dim)
+            avoid[unseen] = expected / unit < posterior_depth(self.posterior.dim)
         avoid &= np.linalg.norm(points, axis=1) < EDGE_HORIZON
         if not avoid.any():
             return self
         labelled = np.concatenate(
             [np.flatnonzero(side)[-MAX_EDGE_POINTS:] for side in (works, avoid)]
         )
-        return replace(self, edge=FeasibleRegion.fit(points[labelled], works[labelled]))
+        return replace(self, feasible=FeasibleRegion.fit(points[labelled], works[labelled]))
 
     def points(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n inputs"]:
-        return self.frame.whiten(self.problem.inputs(positions))
+        return self.whitening.whiten(self.posterior.inputs(positions))
 
     def smooth(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
         """The log-density by the trend alone, carried on past bounds, edge and fence."""
         values = self.trend(self.points(positions))
-        return self.problem.logdensity(
-            positions, values.reshape(-1, *self.problem.density.output_shape)
+        return self.posterior.logdensity(
+            positions, values.reshape(-1, *self.posterior.density.output_shape)
         )
 
     def margin(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
         """The edge's score: above 1 where the model works, below -1 where it fails."""
-        if self.edge is None:
+        if self.feasible is None:
             return np.full(len(positions), np.inf)
-        return self.edge(self.points(positions))
+        return self.feasible(self.points(positions))
 
-    def within_edge(self, positions: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
+    def is_feasible(self, positions: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
         """Where the model is taken to work. If nowhere, the likeliest, so some are always left."""
         margins = self.margin(positions)
         return (margins > 0) | (margins == margins.max())
 
-    def gap(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
+    def nearest_distance(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
         """The whitened distance to the nearest evaluation."""
         nearest = squared_distances(self.points(positions), self.trend.centers).min(axis=1)
         return np.sqrt(np.abs(nearest))
 
-    def doubt(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
+    def predictive_sd(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
         """The standard deviation of the log-density's error, as the regression sees it."""
         return self.regression.deviations(self.points(positions))
 
@@ -129,18 +129,22 @@ class Emulator:
         self, positions: Float[np.ndarray, "n d"], leeway: float = 0.0
     ) -> Float[np.ndarray, " n"]:
         """The log-density wherever the model may yet work, with the fence `leeway` further out."""
-        possible = self.problem.inside(positions) & (self.margin(positions) > -1)
-        penalty = fence(self.gap(positions) - leeway, len(self.frame.center))
+        possible = self.posterior.inside(positions) & (self.margin(positions) > -1)
+        penalty = extrapolation_penalty(
+            self.nearest_distance(positions) - leeway, len(self.whitening.center)
+        )
         return np.where(possible, self.smooth(positions) - penalty, -np.inf)
 
 
-def remoteness(problem: Problem, data: Data, frame: Whitening, unit: float = 1.0) -> np.ndarray:
+def excess_depth(
+    posterior: Posterior, data: Data, whitening: Whitening, unit: float = 1.0
+) -> np.ndarray:
     """How far each evaluation lies below the posterior; inf if it could only spoil a fit."""
-    limit = posterior_depth(problem.dim)
+    limit = posterior_depth(posterior.dim)
     with np.errstate(over="ignore"):
         depth = (data.logdensities.max() - data.logdensities) / unit
-        radius = np.linalg.norm(frame.whiten(data.inputs), axis=1)
-    if problem.has_simulator:  # outputs stay smooth however badly they fit the data
+        radius = np.linalg.norm(whitening.whiten(data.inputs), axis=1)
+    if posterior.has_simulator:  # outputs stay smooth however badly they fit the data
         depth = np.minimum(depth, radius**2 / 2)
     excess = np.maximum(depth - limit, 0)
     usable = ~data.failed & (excess <= MAX_REMOTENESS * limit) & ((radius < 1e3) | (depth == 0))

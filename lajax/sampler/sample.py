@@ -13,7 +13,7 @@ from lajax.models.evaluator import Evaluator, ReplayEnded
 from lajax.results.result import Result
 from lajax.sampler import arguments, verdict
 from lajax.sampler.pipeline import Pipeline
-from lajax.sampler.problem import Problem
+from lajax.sampler.posterior import Posterior
 from lajax.sampler.progress import Progress
 from lajax.sampler.threads import single_blas_thread
 from lajax.target.density import Density
@@ -139,11 +139,13 @@ def sample(
     with bar, evaluator, single_blas_thread() as all_threads:
         if paid is not None:
             evaluator.add(*paid)
-        problem = Problem(density, region.lower, region.upper, evaluator, model_context=all_threads)
+        posterior = Posterior(
+            density, region.lower, region.upper, evaluator, model_context=all_threads
+        )
         try:
-            result = pipeline.run(problem)
+            result = pipeline.run(posterior)
         except ReplayEnded:  # the store is from a run that went another way: start from its rows
-            result = pipeline.run(problem)
+            result = pipeline.run(posterior)
     if not result.converged:
         message = " ".join(["These draws should not be trusted.", *result.diagnostics.problems])
         warnings.warn(message, verdict.ConvergenceWarning, stacklevel=2)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lajax.models.evaluator import Evaluator
-from lajax.sampler.problem import Problem
+from lajax.sampler.posterior import Posterior
 from lajax.sampler.search.climb import Mode
 from lajax.sampler.search.modes import missed_mode
 from lajax.surrogate.gp.whitening import Whitening
@@ -37,6 +37,6 @@ def test_where_a_second_search_ends(model, end, budget, is_missed, calls):
     draws = np.random.default_rng(0).normal(size=(1000, 2))
     modes = [Mode(Whitening.spanned(x, np.eye(2)), model(x), True) for x in (np.zeros(2), end)]
     with Evaluator(model, layout, max_evaluations=budget) as evaluator:
-        problem = Problem(Density(layout), -endless, endless, evaluator)
-        assert missed_mode(problem, modes, draws) is (modes[1] if is_missed else None)
+        posterior = Posterior(Density(layout), -endless, endless, evaluator)
+        assert missed_mode(posterior, modes, draws) is (modes[1] if is_missed else None)
         assert evaluator.num_evaluations == calls

@@ -22,17 +22,17 @@ def clumps(count=2000):
 def test_a_frame_whitens_a_thin_cloud_with_wild_units():
     normal = np.random.default_rng(0).normal(size=(500, 2))
     cloud = [2e3, 0] + normal @ np.array([[1e-3, 1e7], [0, 1e3]])
-    frame = Whitening.of(cloud)
-    np.testing.assert_allclose(np.cov(frame.whiten(cloud).T, bias=True), np.eye(2), atol=1e-5)
-    np.testing.assert_allclose(frame.restore(frame.whiten(cloud)), cloud, rtol=1e-8)
+    whitening = Whitening.of(cloud)
+    np.testing.assert_allclose(np.cov(whitening.whiten(cloud).T, bias=True), np.eye(2), atol=1e-5)
+    np.testing.assert_allclose(whitening.restore(whitening.whiten(cloud)), cloud, rtol=1e-8)
 
 
 def test_an_edge_separates_its_points_and_extends_a_plane_beyond_them():
     points = np.random.default_rng(0).normal(size=(200, 3))
     works = points.sum(axis=1) < 0.5
-    edge = FeasibleRegion.fit(points, works)
-    assert np.all(np.where(works, 1, -1) * edge(points) > 0.99)
-    assert list(edge(np.array([[8.0, -8, -2], [8, -8, 3]])) > 0) == [True, False]
+    feasible = FeasibleRegion.fit(points, works)
+    assert np.all(np.where(works, 1, -1) * feasible(points) > 0.99)
+    assert list(feasible(np.array([[8.0, -8, -2], [8, -8, 3]])) > 0) == [True, False]
 
 
 def test_a_batch_does_not_buy_the_same_information_twice():
@@ -71,13 +71,13 @@ def test_the_mixture_proposal_leaves_another_density_unchanged():
 
 
 def test_particles_find_a_tempered_density_from_a_poor_frame():
-    rng, frame = np.random.default_rng(0), Whitening.spanned(np.zeros(2), 5 * np.eye(2))
+    rng, whitening = np.random.default_rng(0), Whitening.spanned(np.zeros(2), 5 * np.eye(2))
 
     def logdensity(x):
         return -0.5 * ((x - 3) ** 2).sum(axis=1)
 
-    particles = Particles.scatter(rng, logdensity, frame, temperature=4.0)
-    positions = particles.follow(rng, logdensity, frame, sweeps=30).positions
+    particles = Particles.scatter(rng, logdensity, whitening, temperature=4.0)
+    positions = particles.follow(rng, logdensity, whitening, sweeps=30).positions
     error = 2 / np.sqrt(len(positions))
     np.testing.assert_allclose(positions.mean(axis=0), 3, atol=4 * error)
     np.testing.assert_allclose(positions.std(axis=0), 2, atol=4 * error / np.sqrt(2))

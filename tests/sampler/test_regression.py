@@ -9,8 +9,8 @@ from lajax.surrogate.gp.trend import features
 def observe(function, count, dim, remote=False):
     rng = np.random.default_rng(0)
     points = rng.normal(size=(count, dim))
-    remoteness = rng.exponential(size=count) if remote else np.zeros(count)
-    return Observations(points, function(points).reshape(count, -1), remoteness, np.eye(dim))
+    excess_depth = rng.exponential(size=count) if remote else np.zeros(count)
+    return Observations(points, function(points).reshape(count, -1), excess_depth, np.eye(dim))
 
 
 def test_the_gradient_of_the_marginal_likelihood_matches_finite_differences():

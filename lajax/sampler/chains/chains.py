@@ -16,13 +16,13 @@ from lajax.results.diagnostics import measure_mixing
 from lajax.sampler.chains.frozen import FrozenEmulator
 from lajax.sampler.chains.proposal import MixtureProposal
 from lajax.sampler.chains.residuals import choose_basis, refinements, residual_cache
-from lajax.sampler.chains.segment import STRETCH, Trace, run_segment
+from lajax.sampler.chains.segment import SEGMENT, Trace, run_segment
 from lajax.sampler.emulator import Emulator
 from lajax.sampler.mixture import Mixture
-from lajax.sampler.problem import BudgetSpent
+from lajax.sampler.posterior import BudgetSpent
 from lajax.surrogate.gp.whitening import Whitening
 
-PILOT_STRETCHES = 4
+PILOT_SEGMENTS = 4
 THIN_PER_AUTOCORRELATION = 1.5
 """Steps between draws, in autocorrelation times. At 1.5 a draw is worth 0.9 independent ones."""
 MAX_THIN = 100
@@ -48,11 +48,11 @@ class Chains:
         num_chains: int,
     ) -> None:
         """Start from, and adapt the proposal to, a `cloud` of draws from the emulator."""
-        self.rng, self.emulator, self.problem = rng, emulator, emulator.problem
-        self.frame = Whitening.of(cloud)
-        whitened = self.frame.whiten(cloud)
-        self.cache = residual_cache(emulator, self.problem.data())
-        basis = choose_basis(len(emulator.frame.center), int(self.cache.size))
+        self.rng, self.emulator, self.posterior = rng, emulator, emulator.posterior
+        self.whitening = Whitening.of(cloud)
+        whitened = self.whitening.whiten(cloud)
+        self.cache = residual_cache(emulator, self.posterior.data())
+        basis = choose_basis(len(emulator.whitening.center), int(self.cache.size))
         self.algorithm = Algorithm(
             basis=basis,
             num_neighbors=2 * basis.size,
@@ -62,7 +62,7 @@ class Chains:
             tau0=np.inf,
             **self._hooks(basis.degree),
         )
-        self.positions = rng.choice(whitened[emulator.within_edge(cloud)], num_chains)
+        self.positions = rng.choice(whitened[emulator.is_feasible(cloud)], num_chains)
         self.thin, self.num_steps = 2, 0
 
     def tune(self, relative_error: float | None) -> None:
@@ -71,7 +71,7 @@ class Chains:
         `relative_error` is the emulator's error over the tolerance. With None, nothing is refined.
         """
         while True:
-            pilot = _joined([self._stretch() for _ in range(PILOT_STRETCHES)])
+            pilot = _joined([self._segment() for _ in range(PILOT_SEGMENTS)])
             time = pilot.lp.size / np.nan_to_num(measure_mixing(pilot.position).least_ess, nan=1)
             # Draws that look independent say nothing of how much less thinning would do.
             wanted = self.thin * (1 if time < 1.3 else THIN_PER_AUTOCORRELATION * time)
@@ -87,27 +87,27 @@ class Chains:
         """Draws in the user's coordinates, and their statistics."""
         traces: list[Trace] = []
         calls = []
-        for done in range(0, num_draws, STRETCH):
+        for done in range(0, num_draws, SEGMENT):
             report(done, num_draws)
             if traces:
                 self._refine(traces[-1])
-            traces.append(self._stretch())
-            calls.append(self.problem.evaluator.num_evaluations)
+            traces.append(self._segment())
+            calls.append(self.posterior.evaluator.num_evaluations)
         report(num_draws, num_draws)
         stats = {name: x[:, :num_draws] for name, x in _joined(traces)._asdict().items()}
         per_chain = partial(np.tile, reps=(len(self.positions), 1))
         stats["num_steps"] = per_chain(self.thin * np.arange(1, num_draws + 1))
-        stats["num_evaluations"] = per_chain(np.repeat(calls, STRETCH)[:num_draws])
-        draws = self.frame.restore(stats.pop("position"))
-        return np.clip(draws, self.problem.lower, self.problem.upper), stats
+        stats["num_evaluations"] = per_chain(np.repeat(calls, SEGMENT)[:num_draws])
+        draws = self.whitening.restore(stats.pop("position"))
+        return np.clip(draws, self.posterior.lower, self.posterior.upper), stats
 
     def _hooks(self, degree: int) -> dict[str, Any]:
         with jax.enable_x64(True):
-            landscape = jax.device_put(FrozenEmulator.freeze(self.emulator, self.frame))
+            frozen = jax.device_put(FrozenEmulator.freeze(self.emulator, self.whitening))
         return {
-            "inputs_fn": Partial(FrozenEmulator.point, landscape),
-            "logdensity_fn": Partial(FrozenEmulator.logdensity, landscape),
-            "log_lyapunov_fn": Partial(FrozenEmulator.log_lyapunov, landscape, degree + 1),
+            "inputs_fn": Partial(FrozenEmulator.point, frozen),
+            "logdensity_fn": Partial(FrozenEmulator.logdensity, frozen),
+            "log_lyapunov_fn": Partial(FrozenEmulator.log_lyapunov, frozen, degree + 1),
         }
 
     def _schedule(self, pilot: Trace, relative_error: float) -> None:
@@ -124,7 +124,7 @@ class Chains:
         gamma0 = float(first * np.sqrt(self.num_steps))
         self.algorithm = replace(self.algorithm, gamma0=gamma0, tau0=1.0)
 
-    def _stretch(self) -> Trace:
+    def _segment(self) -> Trace:
         with jax.enable_x64(True):
             key = jax.random.key(self.rng.integers(2**32))
             trace = jax.device_get(
@@ -133,23 +133,25 @@ class Chains:
                 )
             )
         self.positions = trace.position[:, -1]
-        self.num_steps = min(self.num_steps + STRETCH * self.thin, MAX_STEPS)
+        self.num_steps = min(self.num_steps + SEGMENT * self.thin, MAX_STEPS)
         return trace
 
     def _refine(self, trace: Trace) -> None:
         """Call the model, side by side, wherever a draw's Δ^(p+1) exceeded its threshold."""
         excess = (trace.error_indicator / trace.threshold).ravel()
-        rows = np.argsort(-excess)[: int(min(np.sum(excess > 1), self.problem.affordable))]
+        rows = np.argsort(-excess)[: int(min(np.sum(excess > 1), self.posterior.affordable))]
         if len(rows) == 0:
             return
         basis = self.algorithm.basis
-        due = self.frame.restore(trace.position.reshape(excess.size, -1)[rows])
+        due = self.whitening.restore(trace.position.reshape(excess.size, -1)[rows])
         radii = trace.error_indicator.ravel()[rows] ** (1 / (basis.degree + 1))
         with suppress(BudgetSpent):
-            self.problem.evaluate(refinements(self.rng, self.emulator, self.frame, due, radii))
-        data = self.problem.data()
+            self.posterior.evaluate(
+                refinements(self.rng, self.emulator, self.whitening, due, radii)
+            )
+        data = self.posterior.data()
         self.cache = residual_cache(self.emulator, data)
-        self.emulator = self.emulator.with_edge(data)
+        self.emulator = self.emulator.with_feasibility(data)
         self.algorithm = replace(self.algorithm, **self._hooks(basis.degree))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lajax.sampler.emulator import Emulator, fence
+from lajax.sampler.emulator import Emulator, extrapolation_penalty
 from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.trend import Trend
 from lajax.surrogate.gp.whitening import Whitening
@@ -21,43 +21,47 @@ class FrozenEmulator(NamedTuple):
     """A pytree whose arrays are padded to a few sizes, so that most runs share compiled code."""
 
     density: Density
-    frame: Whitening
-    input_frame: Whitening
+    whitening: Whitening
+    input_whitening: Whitening
     trend: Trend
-    edge: FeasibleRegion | None
+    feasible: FeasibleRegion | None
     lower: Float[Any, " d"]
     upper: Float[Any, " d"]
 
     @classmethod
-    def freeze(cls, emulator: Emulator, frame: Whitening) -> "FrozenEmulator":
-        problem, trend, edge = emulator.problem, emulator.trend, emulator.edge
+    def freeze(cls, emulator: Emulator, whitening: Whitening) -> "FrozenEmulator":
+        posterior, trend, feasible = emulator.posterior, emulator.trend, emulator.feasible
         # A padded row costs a step one multiplication for each output.
         least = 512 if trend.weights.shape[1] < 100 else 128
         centers, weights = (_padded(array, least) for array in (trend.centers, trend.weights))
         return cls(
-            problem.density,
-            frame,
-            emulator.frame,
+            posterior.density,
+            whitening,
+            emulator.whitening,
             trend._replace(centers=centers, weights=weights),
-            None if edge is None else FeasibleRegion(*(_padded(array, 128) for array in edge)),
-            problem.lower,
-            problem.upper,
+            None
+            if feasible is None
+            else FeasibleRegion(*(_padded(array, 128) for array in feasible)),
+            posterior.lower,
+            posterior.upper,
         )
 
     def point(self, whitened: Float[Array, " d"]) -> Float[Array, " inputs"]:
         """Where a chain stands in the cache's space."""
-        return self.input_frame.whiten(self.density.inputs(self.frame.restore(whitened)))
+        return self.input_whitening.whiten(self.density.inputs(self.whitening.restore(whitened)))
 
     def logdensity(self, whitened: Float[Array, " d"], fit: LocalFit) -> Float[Array, ""]:
-        position, point = self.frame.restore(whitened), self.point(whitened)
+        position, point = self.whitening.restore(whitened), self.point(whitened)
         # Clipped, because a polynomial can swing far outside its data between sparse points.
         value = self.trend(point[None])[0] + jnp.clip(fit.value, fit.lowest, fit.highest)
         logdensity = self.density.logdensity(position, value.reshape(self.density.output_shape))
         is_possible = jnp.all((self.lower <= position) & (position <= self.upper))
-        if self.edge is not None:
-            is_possible &= self.edge(point[None])[0] > 0
+        if self.feasible is not None:
+            is_possible &= self.feasible(point[None])[0] > 0
         return jnp.where(
-            is_possible, logdensity - fence(fit.nearest_distance, len(point)), -jnp.inf
+            is_possible,
+            logdensity - extrapolation_penalty(fit.nearest_distance, len(point)),
+            -jnp.inf,
         )
 
     def log_lyapunov(self, order: int, whitened: Float[Array, " d"]) -> Float[Array, ""]:

@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Float
 
 from lajax.sampler.chains.frozen import padded_size
-from lajax.sampler.emulator import Emulator, remoteness
-from lajax.sampler.problem import Data
+from lajax.sampler.emulator import Emulator, excess_depth
+from lajax.sampler.posterior import Data
 from lajax.surrogate.gp.design import spread_out
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.local.basis import Basis
@@ -31,9 +31,9 @@ def choose_basis(dim: int, num_points: int) -> Basis:
 
 def residual_cache(emulator: Emulator, data: Data) -> Cache:
     """What the trend leaves of each evaluation, weighted down below the posterior's depth."""
-    remote = remoteness(emulator.problem, data, emulator.frame)
+    remote = excess_depth(emulator.posterior, data, emulator.whitening)
     data, remote = data.select(np.isfinite(remote)), remote[np.isfinite(remote)]
-    points = emulator.frame.whiten(data.inputs)
+    points = emulator.whitening.whiten(data.inputs)
     trend = [emulator.trend(part) for part in np.array_split(points, 1 + len(points) // 1024)]
     residuals = data.values.reshape(len(points), -1) - np.concatenate(trend)
     with jax.enable_x64(True):
@@ -44,7 +44,7 @@ def residual_cache(emulator: Emulator, data: Data) -> Cache:
 def refinements(
     rng: np.random.Generator,
     emulator: Emulator,
-    frame: Whitening,
+    whitening: Whitening,
     due: Float[np.ndarray, "n d"],
     radii: Float[np.ndarray, " n"],
 ) -> Float[np.ndarray, "m d"]:
@@ -53,14 +53,14 @@ def refinements(
     Each is the one farthest from all evaluations, which keeps the neighbours well poised. Unlike
     the Lagrange search, this works on positions, where the bounds are, and compiles nothing.
     """
-    problem, points, positions = emulator.problem, emulator.points(due), []
-    evaluated = emulator.frame.whiten(problem.data().inputs)
+    posterior, points, positions = emulator.posterior, emulator.points(due), []
+    evaluated = emulator.whitening.whiten(posterior.data().inputs)
     waiting = np.ones(len(due), bool)
     while waiting.any():
         row = waiting.argmax()
         waiting &= np.linalg.norm(points - points[row], axis=1) > radii[row] / 2
-        moves = rng.normal(size=(NUM_CANDIDATES, problem.dim)) / np.sqrt(problem.dim)
-        candidates = due[row] + BALL_FRACTION * radii[row] * moves @ frame.rows
-        candidates = np.r_[due[[row]], candidates[problem.allows(candidates)]]
+        moves = rng.normal(size=(NUM_CANDIDATES, posterior.dim)) / np.sqrt(posterior.dim)
+        candidates = due[row] + BALL_FRACTION * radii[row] * moves @ whitening.rows
+        candidates = np.r_[due[[row]], candidates[posterior.allows(candidates)]]
         positions.append(candidates[spread_out(emulator.points(candidates), evaluated, 1)[0]])
     return np.array(positions)

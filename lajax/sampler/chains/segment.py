@@ -13,7 +13,7 @@ from lajax.kernel.state import LAState
 from lajax.kernel.step import la_step, make_state
 from lajax.surrogate.local.cache import Cache
 
-STRETCH = 250
+SEGMENT = 250
 """Draws a chain makes between refinements. Fewer refine sooner, in smaller batches."""
 
 
@@ -37,7 +37,7 @@ def run_segment(
     num_steps: int,
     thin: int,
 ) -> Trace:
-    """Make `STRETCH` draws a chain, `thin` steps apart, as if `num_steps` had gone before."""
+    """Make `SEGMENT` draws a chain, `thin` steps apart, as if `num_steps` had gone before."""
 
     def step(_: Array, carry: tuple[LAState, Array]) -> tuple[LAState, Array]:
         state, accepted = carry
@@ -53,6 +53,6 @@ def run_segment(
 
     def chain(key: PRNGKeyArray, position: Array) -> Trace:
         state = make_state(position, cache, key, algorithm, num_steps)
-        return jax.lax.scan(draw, state._replace(cache=None), length=STRETCH)[1]
+        return jax.lax.scan(draw, state._replace(cache=None), length=SEGMENT)[1]
 
     return jax.vmap(chain)(jax.random.split(rng_key, len(positions)), positions)

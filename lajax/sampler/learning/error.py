@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
-from lajax.sampler.emulator import Emulator, fence
+from lajax.sampler.emulator import Emulator, extrapolation_penalty
 from lajax.sampler.learning.particles import Particles
 from lajax.surrogate.gp.trend import squared_distances
 from lajax.surrogate.gp.whitening import Whitening
@@ -16,7 +16,7 @@ LEEWAY = 2.0
 OPTIMISM, MAX_BONUS = 2.0, 6.0
 """Scouts add this many deviations to the log-density, up to the bonus. More misses fewer tails,
 and spends more calls on finding nothing."""
-SCOUTS_IN_SPREAD, SCOUTS_IN_SHIFT = 0.2, 0.7
+TEMPERED_IN_SPREAD, TEMPERED_IN_SHIFT = 0.2, 0.7
 """The scouts' share of each estimate. They see the tails better, and the bulk less well."""
 SHIFT_PER_ERROR = 0.4
 """A quantile that may shift by this many standard deviations counts as an error of 1."""
@@ -27,7 +27,7 @@ def optimistic(
     emulator: Emulator, calibration: float, positions: Float[np.ndarray, "n d"]
 ) -> Float[np.ndarray, " n"]:
     """The log-density as high as it may plausibly be. A tail cut short by a guess shows up here."""
-    bonus = OPTIMISM * max(calibration, 1) * emulator.doubt(positions)
+    bonus = OPTIMISM * max(calibration, 1) * emulator.predictive_sd(positions)
     return emulator(positions, LEEWAY) + np.minimum(bonus, MAX_BONUS)
 
 
@@ -47,21 +47,21 @@ class ErrorEstimate(NamedTuple):
 
     @classmethod
     def take(
-        cls, emulator: Emulator, bulk: Particles, scouts: Particles, calibration: float
+        cls, emulator: Emulator, bulk: Particles, tempered: Particles, calibration: float
     ) -> "ErrorEstimate":
-        """Weigh the `bulk` as it is, and the `scouts` by how much mass they might stand for."""
+        """Weigh the `bulk` as it is, and the `tempered` by how much mass they might stand for."""
         typical = bulk.positions[::2]
-        candidates = np.r_[typical, scouts.positions]
-        points, tails = emulator.points(candidates), _hoped_masses(emulator, scouts)
+        candidates = np.r_[typical, tempered.positions]
+        points, tails = emulator.points(candidates), _optimistic_masses(emulator, tempered)
         dim = points.shape[1]
-        fenced = -np.expm1(-fence(emulator.gap(candidates), dim))
+        penalized = -np.expm1(-extrapolation_penalty(emulator.nearest_distance(candidates), dim))
         covariance = calibration**2 * emulator.regression.uncertainty(points)
-        if fenced.any():  # the fence is an error too, and an evaluation nearby removes it
+        if penalized.any():  # the fence is an error too, and an evaluation nearby removes it
             nearness = 1 / (1 + squared_distances(points, points) / dim)
-            covariance += np.outer(fenced, fenced) * nearness
+            covariance += np.outer(penalized, penalized) * nearness
         variances = np.abs(covariance.diagonal())
 
-        keep = emulator.within_edge(candidates)
+        keep = emulator.is_feasible(candidates)
 
         def masses(share: float) -> np.ndarray:
             return keep * np.r_[np.full(len(typical), (1 - share) / len(typical)), share * tails]
@@ -70,23 +70,23 @@ class ErrorEstimate(NamedTuple):
         radii = np.mean(Whitening.of(bulk.positions).whiten(candidates) ** 2, axis=1)
         leverage = np.minimum((1 + radii) / 2, MAX_LEVERAGE)
         # An error above 1 has simply lost that mass, and counts no more for being larger.
-        importance = masses(SCOUTS_IN_SPREAD) * leverage / np.maximum(variances, 1)
-        shift = _quantile_shift(bulk.positions, candidates, covariance, masses(SCOUTS_IN_SHIFT))
+        importance = masses(TEMPERED_IN_SPREAD) * leverage / np.maximum(variances, 1)
+        shift = _quantile_shift(bulk.positions, candidates, covariance, masses(TEMPERED_IN_SHIFT))
         return cls(
             candidates[keep],
             covariance[np.ix_(keep, keep)],
             importance[keep],
             error=max(float(np.sqrt(importance @ variances)), shift / SHIFT_PER_ERROR),
             undecided=float(np.mean(emulator.margin(bulk.positions) < 1)),
-            hidden=float(tails @ (fenced * keep)[len(typical) :]),
+            hidden=float(tails @ (penalized * keep)[len(typical) :]),
         )
 
 
-def _hoped_masses(emulator: Emulator, scouts: Particles) -> Float[np.ndarray, " n"]:
+def _optimistic_masses(emulator: Emulator, tempered: Particles) -> Float[np.ndarray, " n"]:
     """Importance weights for the optimistic density, where the emulator's own would sum to 1."""
-    drawn = scouts.logdensities / scouts.temperature
-    total = logsumexp(emulator(scouts.positions) - drawn)
-    return np.exp(np.minimum(scouts.logdensities - drawn - total, 0))
+    drawn = tempered.logdensities / tempered.temperature
+    total = logsumexp(emulator(tempered.positions) - drawn)
+    return np.exp(np.minimum(tempered.logdensities - drawn - total, 0))
 
 
 def _quantile_shift(

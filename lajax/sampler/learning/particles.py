@@ -25,30 +25,36 @@ class Particles(NamedTuple):
 
     @classmethod
     def scatter(
-        cls, rng: np.random.Generator, logdensity: LogDensity, frame: Whitening, temperature: float
+        cls,
+        rng: np.random.Generator,
+        logdensity: LogDensity,
+        whitening: Whitening,
+        temperature: float,
     ) -> "Particles":
-        """Start from the Gaussian that `frame` whitens, drawn in to wherever there is density."""
-        offsets = rng.normal(size=(NUM_PARTICLES, len(frame.center)))
+        """Start from the Gaussian that `whitening` whitens, drawn in to wherever there is density."""
+        offsets = rng.normal(size=(NUM_PARTICLES, len(whitening.center)))
         for _ in range(30):
-            values = logdensity(frame.restore(offsets))
+            values = logdensity(whitening.restore(offsets))
             lost = np.isneginf(values)
             if not lost.any():
                 break
             offsets[lost] *= 0.8 * rng.choice([-1, 1], offsets[lost].shape)
-        return cls(frame.restore(offsets), values, temperature).follow(rng, logdensity, frame)
+        return cls(whitening.restore(offsets), values, temperature).follow(
+            rng, logdensity, whitening
+        )
 
     def follow(
         self,
         rng: np.random.Generator,
         logdensity: LogDensity,
-        frame: Whitening,
+        whitening: Whitening,
         sweeps: int = NUM_SWEEPS,
     ) -> "Particles":
-        """Reweight to a new `logdensity` and move. `frame` is the last known extent."""
+        """Reweight to a new `logdensity` and move. `whitening` is the last known extent."""
         values = logdensity(self.positions)
         alive = np.flatnonzero(np.isfinite(values) & np.isfinite(self.logdensities))
         if len(alive) == 0:
-            centers = np.tile(frame.center, (len(values), 1))
+            centers = np.tile(whitening.center, (len(values), 1))
             particles = Particles(centers, logdensity(centers), self.temperature)
         else:
             change = (values[alive] - self.logdensities[alive]) / self.temperature
@@ -58,22 +64,22 @@ class Particles(NamedTuple):
             chosen = alive[np.searchsorted(np.cumsum(weights) / weights.sum(), ticks)]
             particles = Particles(self.positions[chosen], values[chosen], self.temperature)
         for _ in range(sweeps // 3):
-            particles = particles._mix(rng, logdensity, frame)
+            particles = particles._mix(rng, logdensity, whitening)
         return particles
 
     def _mix(
         self, rng: np.random.Generator, logdensity: LogDensity, last: Whitening
     ) -> "Particles":
         """Three rounds of a jump across the population and a step of random length."""
-        frame = blend(Whitening.of(self.positions), last, 1e-4)
-        mixture = Mixture.fit(rng, frame.whiten(self.positions))
+        whitening = blend(Whitening.of(self.positions), last, 1e-4)
+        mixture = Mixture.fit(rng, whitening.whiten(self.positions))
         count, dim = self.positions.shape
         for _ in range(3):
             jumps = mixture.draw(rng, count)
-            bias = mixture.logpdf(frame.whiten(self.positions)) - mixture.logpdf(jumps)
-            self = self._accept(rng, logdensity, frame.restore(jumps), bias)
+            bias = mixture.logpdf(whitening.whiten(self.positions)) - mixture.logpdf(jumps)
+            self = self._accept(rng, logdensity, whitening.restore(jumps), bias)
             lengths = 2.4 / np.sqrt(dim) * np.exp(rng.uniform(-2, 0.7, (count, 1)))
-            steps = lengths * rng.normal(size=(count, dim)) @ frame.rows
+            steps = lengths * rng.normal(size=(count, dim)) @ whitening.rows
             self = self._accept(rng, logdensity, self.positions + steps, 0.0)
         return self
 
@@ -94,7 +100,7 @@ class Particles(NamedTuple):
         )
 
 
-def blend(frame: Whitening, other: Whitening, share: float) -> Whitening:
-    """`frame`, with a `share` of its covariance taken from `other`."""
-    rows = np.r_[np.sqrt(1 - share) * frame.rows, np.sqrt(share) * other.rows]
-    return Whitening.spanned(frame.center, rows)
+def blend(whitening: Whitening, other: Whitening, share: float) -> Whitening:
+    """`whitening`, with a `share` of its covariance taken from `other`."""
+    rows = np.r_[np.sqrt(1 - share) * whitening.rows, np.sqrt(share) * other.rows]
+    return Whitening.spanned(whitening.center, rows)

@@ -7,25 +7,25 @@ import numpy as np
 
 from lajax.models.outputs import failed_rows
 from lajax.sampler.arguments import start_name
-from lajax.sampler.problem import Data, Problem
+from lajax.sampler.posterior import Data, Posterior
 
 
-def evaluate_starts(problem: Problem, starts: np.ndarray) -> tuple[Problem, Data]:
+def evaluate_starts(posterior: Posterior, starts: np.ndarray) -> tuple[Posterior, Data]:
     """The evaluated starts, and the problem completed with what they show of a simulator."""
-    _refuse_unless(problem.allows(starts), lambda _: "logprior_fn is not finite there")
-    with problem.model_context():
-        values = problem.evaluator(starts)
+    _refuse_unless(posterior.allows(starts), lambda _: "logprior_fn is not finite there")
+    with posterior.model_context():
+        values = posterior.evaluator(starts)
     failed = failed_rows(values)
     _refuse_unless(~failed, lambda row: f"the model returned {_brief(values[row])} there")
-    if len(problem.evaluator.values) == 0:
+    if len(posterior.evaluator.values) == 0:
         raise ValueError("max_evaluations must be at least 1, unless evaluations are given.")
-    if problem.has_simulator:
-        problem = replace(problem, density=problem.density.compiled(values.shape[1:]))
-    data = problem.describe(starts[: len(values)], values)
+    if posterior.has_simulator:
+        posterior = replace(posterior, density=posterior.density.compiled(values.shape[1:]))
+    data = posterior.describe(starts[: len(values)], values)
     _refuse_unless(np.isfinite(data.logdensities), lambda _: "logdensity_fn is not finite there")
-    if len(values) == 0 and not np.isfinite(problem.data().logdensities).any():
+    if len(values) == 0 and not np.isfinite(posterior.data().logdensities).any():
         raise ValueError("None of the evaluations has positive density, and max_evaluations is 0.")
-    return problem, data
+    return posterior, data
 
 
 def _refuse_unless(is_fine: np.ndarray, cause: Callable[[int], str]) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from lajax.sampler.problem import BudgetSpent, Data, Problem
+from lajax.sampler.posterior import BudgetSpent, Data, Posterior
 
 MAX_ROUNDS = 10
 MAX_GROWTH = 1e7
@@ -13,26 +13,26 @@ LEAST_CHANGE, MOST_BEND = 0.02, 2000.0
 
 
 def probe(
-    problem: Problem, start: Data, scale: Float[np.ndarray, " d"]
+    posterior: Posterior, start: Data, scale: Float[np.ndarray, " d"]
 ) -> tuple[Data, Float[np.ndarray, " d"]]:
     """Step both ways along each axis, rescaling the steps that tell nothing.
 
     Returns the evaluations, `start` among them, and the widths.
     """
     data, origin, height = start, start.positions[0], start.logdensities[0]
-    room = np.maximum(problem.upper - origin, origin - problem.lower) / 2.5
+    room = np.maximum(posterior.upper - origin, origin - posterior.lower) / 2.5
     room = np.minimum(room, MAX_GROWTH * np.maximum(scale, 1))
     steps = np.minimum(scale, room)
-    short, long = np.zeros(problem.dim), np.full(problem.dim, np.inf)
-    widths, pending = steps.copy(), np.arange(problem.dim)
+    short, long = np.zeros(posterior.dim), np.full(posterior.dim, np.inf)
+    widths, pending = steps.copy(), np.arange(posterior.dim)
     for _ in range(MAX_ROUNDS):
-        offsets = _offsets(problem, origin, steps)[pending]
-        positions = origin + (offsets[:, :, None] * np.eye(problem.dim)[pending, None])
-        positions = positions.reshape(-1, problem.dim)
-        changes, allowed = np.full(len(positions), -np.inf), problem.allows(positions)
+        offsets = _offsets(posterior, origin, steps)[pending]
+        positions = origin + (offsets[:, :, None] * np.eye(posterior.dim)[pending, None])
+        positions = positions.reshape(-1, posterior.dim)
+        changes, allowed = np.full(len(positions), -np.inf), posterior.allows(positions)
         if allowed.any():
             try:
-                batch = problem.evaluate(positions[allowed])
+                batch = posterior.evaluate(positions[allowed])
             except BudgetSpent:
                 break
             data, changes[allowed] = data.join(batch), batch.logdensities - height
@@ -59,10 +59,12 @@ def probe(
     return data, widths
 
 
-def _offsets(problem: Problem, origin: np.ndarray, steps: np.ndarray) -> Float[np.ndarray, "d 2"]:
+def _offsets(
+    posterior: Posterior, origin: np.ndarray, steps: np.ndarray
+) -> Float[np.ndarray, "d 2"]:
     """One step each way, or two to the same side where a bound is in the way."""
-    ahead = np.where(origin + steps < problem.upper, steps, -2 * steps)
-    behind = np.where(origin - steps > problem.lower, -steps, 2 * steps)
+    ahead = np.where(origin + steps < posterior.upper, steps, -2 * steps)
+    behind = np.where(origin - steps > posterior.lower, -steps, 2 * steps)
     return np.c_[ahead, behind]
 
 

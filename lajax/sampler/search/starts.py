@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lajax.sampler.emulator import posterior_depth
-from lajax.sampler.problem import Data, Problem
+from lajax.sampler.posterior import Data, Posterior
 from lajax.sampler.search.climb import Mode, climb
 from lajax.sampler.search.probe import probe
 from lajax.surrogate.gp.whitening import Whitening
@@ -14,33 +14,33 @@ MAX_CLIMBS = 5
 
 
 def find_modes(
-    problem: Problem, starts: Data, scale: Float[np.ndarray, " d"], batch_size: int
+    posterior: Posterior, starts: Data, scale: Float[np.ndarray, " d"], batch_size: int
 ) -> list[Mode]:
     """One mode for each start, heaviest first. Several may be tops of the same hill."""
-    in_hand = problem.data()
+    in_hand = posterior.data()
     if len(starts.positions) <= 1:
-        return [_climb_from(problem, starts.join(in_hand), scale, batch_size)]
+        return [_climb_from(posterior, starts.join(in_hand), scale, batch_size)]
     # Each search sees only its own points, or it would leap to the best hill found so far.
     modes = [
-        _climb_from(problem, starts.select([row]), scale, batch_size)
+        _climb_from(posterior, starts.select([row]), scale, batch_size)
         for row in range(len(starts.positions))
     ]
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def _climb_from(problem: Problem, data: Data, scale: np.ndarray, batch_size: int) -> Mode:
-    if (frame := _mapped_extent(data)) is not None:
-        return climb(problem, data, frame, batch_size, is_mapped=True)
+def _climb_from(posterior: Posterior, data: Data, scale: np.ndarray, batch_size: int) -> Mode:
+    if (whitening := _mapped_extent(data)) is not None:
+        return climb(posterior, data, whitening, batch_size, is_mapped=True)
     for _ in range(MAX_CLIMBS):
         height = data.logdensities.max()
-        probes, widths = probe(problem, _probe_origin(data), scale)
+        probes, widths = probe(posterior, _probe_origin(data), scale)
         data = data.join(probes.select(slice(1, None)))
-        mode = climb(problem, data, Whitening.spanned(data.best, np.diag(widths)), batch_size)
-        has_risen = mode.logdensity > height + 2 * posterior_depth(problem.dim)
-        if mode.is_top or not has_risen or not problem.affordable:
+        mode = climb(posterior, data, Whitening.spanned(data.best, np.diag(widths)), batch_size)
+        has_risen = mode.logdensity > height + 2 * posterior_depth(posterior.dim)
+        if mode.is_top or not has_risen or not posterior.affordable:
             break
         # It stalled on a metric learned far below. Start afresh; this evaluation is already paid.
-        data = problem.evaluate(mode.frame.center[None])
+        data = posterior.evaluate(mode.whitening.center[None])
     return mode
 
 
@@ -60,6 +60,6 @@ def _mapped_extent(data: Data) -> Whitening | None:
         return None
     # Pulled in to where a Gaussian's draws would lie, which is dim / 2 below its mode.
     offsets = (data.positions - data.best)[on_slopes] * np.sqrt(dim / 2 / depths[on_slopes, None])
-    frame = Whitening.spanned(data.best, offsets / np.sqrt(len(offsets)))
-    is_flat = np.linalg.cond(frame.axes) > 1e6
-    return None if is_flat else frame
+    whitening = Whitening.spanned(data.best, offsets / np.sqrt(len(offsets)))
+    is_flat = np.linalg.cond(whitening.axes) > 1e6
+    return None if is_flat else whitening

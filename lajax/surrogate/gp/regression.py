@@ -29,7 +29,7 @@ class Observations(NamedTuple):
 
     points: Float[np.ndarray, "n d"]
     targets: Float[np.ndarray, "n outputs"]
-    remoteness: Float[np.ndarray, " n"]
+    excess_depth: Float[np.ndarray, " n"]
     """Zero where the posterior lives. The fit may miss a point in proportion to this."""
     axes: Float[np.ndarray, "d d"]
 
@@ -79,8 +79,8 @@ class Hyperparameters(NamedTuple):
         metric = (np.eye(dim) + self.shear.reshape(dim, dim)) / np.exp(self.lengths)
         return Covariance(np.exp(2 * self.drift), metric, self.tilt)
 
-    def noise_variances(self, remoteness: np.ndarray) -> Float[np.ndarray, "2 n"]:
-        return np.exp(2 * self.noise)[:, None] * [np.ones_like(remoteness), remoteness**2]
+    def noise_variances(self, excess_depth: np.ndarray) -> Float[np.ndarray, "2 n"]:
+        return np.exp(2 * self.noise)[:, None] * [np.ones_like(excess_depth), excess_depth**2]
 
 
 @dataclass(frozen=True)
@@ -98,12 +98,12 @@ class Regression:
         points = observations.points
         design = features(points, observations.axes)
         drift = hyperparameters.covariance(points, points)
-        factor = _factorise(hyperparameters, design, drift, observations.remoteness)
+        factor = _factorise(hyperparameters, design, drift, observations.excess_depth)
         return cls(observations, hyperparameters, design, factor)
 
     def trend(self, values: Float[np.ndarray, "n outputs"], ceiling: float) -> Trend:
         """The mean given `values`: the targets, in any units and with any offset."""
-        offset = values[self.observations.remoteness.argmin()]
+        offset = values[self.observations.excess_depth.argmin()]
         weights = cho_solve((self.factor, True), values - offset)
         coefficients = self.hyperparameters.feature_variances[:, None] * (self.design.T @ weights)
         coefficients[0] += offset
@@ -137,26 +137,29 @@ class Regression:
 
 
 def _factorise(
-    hyperparameters: Hyperparameters, design: np.ndarray, drift: np.ndarray, remoteness: np.ndarray
+    hyperparameters: Hyperparameters,
+    design: np.ndarray,
+    drift: np.ndarray,
+    excess_depth: np.ndarray,
 ) -> np.ndarray:
     matrix = design * hyperparameters.feature_variances @ design.T + drift
-    noise = hyperparameters.noise_variances(remoteness).sum(axis=0)
+    noise = hyperparameters.noise_variances(excess_depth).sum(axis=0)
     np.fill_diagonal(matrix, matrix.diagonal() * (1 + JITTER * len(matrix) ** 0.5) + noise)
     return cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
 
 
 def _tune(observations: Observations, guess: Hyperparameters | None) -> Hyperparameters:
-    points, targets, remoteness, axes = observations
+    points, targets, excess_depth, axes = observations
     center, width = Hyperparameters.prior(points.shape[1])
     mean, spread = np.concatenate(center), np.concatenate(width)
-    targets = targets - targets[remoteness.argmin()]
+    targets = targets - targets[excess_depth.argmin()]
     count = min(len(points), max(TUNING_POINTS, TUNING_POINTS_PER_DIM * points.shape[1]))
     steps = int(TUNING_STEPS * min(1, TUNING_POINTS / count)) * (2 if guess is None else 1)
     keep = np.linspace(0, len(points) - 1, count).astype(int)
-    points, targets, remoteness = points[keep], targets[keep], remoteness[keep]
+    points, targets, excess_depth = points[keep], targets[keep], excess_depth[keep]
     if targets.shape[1] > len(targets):  # only targets @ targets.T matters
         targets = qr(targets.T, mode="r")[0][: len(targets)].T
-    subset, design = Observations(points, targets, remoteness, axes), features(points, axes)
+    subset, design = Observations(points, targets, excess_depth, axes), features(points, axes)
 
     def objective(scores: np.ndarray) -> tuple[float, np.ndarray]:
         try:
@@ -180,13 +183,13 @@ def misfit(
     hyperparameters: Hyperparameters, observations: Observations, design: np.ndarray
 ) -> tuple[float, Hyperparameters]:
     """The negative log marginal likelihood, and its gradient."""
-    points, targets, remoteness, _ = observations
+    points, targets, excess_depth, _ = observations
     covariance = hyperparameters.covariance
     overlap = points @ points.T / points.shape[1]
     separation, envelope = covariance.separation(points, points), covariance.envelope(points)
     decay = np.outer(envelope, envelope) / separation**2
     drift = covariance.polynomial(overlap) * decay
-    factor = _factorise(hyperparameters, design, drift, remoteness)
+    factor = _factorise(hyperparameters, design, drift, excess_depth)
     weights = cho_solve((factor, True), targets, check_finite=False)
     value = np.vdot(targets, weights) / 2 + np.log(factor.diagonal()).sum()
 
@@ -207,5 +210,5 @@ def misfit(
         lengths=-(by_metric * covariance.metric).sum(axis=0),
         shear=(by_metric / np.exp(hyperparameters.lengths)).ravel(),
         tilt=by_tilt,
-        noise=hyperparameters.noise_variances(remoteness) @ pull.diagonal(),
+        noise=hyperparameters.noise_variances(excess_depth) @ pull.diagonal(),
     )

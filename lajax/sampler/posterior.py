@@ -46,7 +46,7 @@ class Data(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class Posterior:
     """A density, its bounds, and the evaluator that pays for model calls."""
 
     density: Density
