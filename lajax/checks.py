@@ -44,13 +44,17 @@ def check_function(name: str, function: Any) -> None:
 
 
 def as_key(rng_key: Any) -> PRNGKeyArray:
-    """Accept both kinds of JAX key, and return the typed kind."""
+    """Accept both kinds of JAX key, or an integer seed, and return the typed kind."""
+    if isinstance(rng_key, Integral) and not isinstance(rng_key, bool):
+        return jax.random.key(int(rng_key))
     dtype = getattr(rng_key, "dtype", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         return rng_key
     if dtype == np.uint32 and rng_key.ndim:
         return jax.random.wrap_key_data(rng_key)
-    raise TypeError(f"rng_key must be a JAX key, such as jax.random.key(0); got {rng_key!r}.")
+    raise TypeError(
+        f"rng_key must be an integer, or a JAX key such as jax.random.key(0); got {rng_key!r}."
+    )
 
 
 def scalar_output(name: str, function: Callable[..., Any], *arguments: Any) -> Float[Array, ""]:

@@ -7,18 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from lajax.target.layout import Layout
+from lajax.target.labels import Labelled
+from lajax.target.layout import Layout, ordered_map
 
 
 def model_argument(
     layout: Layout, inputs_fn: Callable[[Any], Any] | None, position: Float[np.ndarray, " d"]
 ) -> PyTree:
     """Writable float64 arrays of the model's own, and scalars that are Python floats."""
-    argument = jax.tree.map(_own_copy, layout.unflatten(position))
+    argument = next(layout.each(position[None]))
     if inputs_fn is None:
         return argument
     with jax.enable_x64(True):
-        return jax.tree.map(_own_copy, inputs_fn(argument))
+        return ordered_map(_own_copy, inputs_fn(argument))
 
 
 def argument_key(
@@ -31,5 +32,7 @@ def argument_key(
 
 
 def _own_copy(leaf: Any) -> np.ndarray | np.float64:
+    if isinstance(leaf, Labelled) and leaf.labels:
+        return Labelled.of(np.array(leaf), leaf.labels)
     array = np.array(leaf, dtype=np.float64)
     return array if array.ndim else np.float64(array)

@@ -14,78 +14,133 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from lajax.checks import check_function, scalar_output, traced_call
+from lajax.checks import check_function
+from lajax.target.cheap import Cheap, rows_of
 from lajax.target.fingerprint import fingerprint
 from lajax.target.forward import ForwardModel
 from lajax.target.layout import Layout
+from lajax.target.prior import Prior
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Density:
-    """Functions of one flat position. The model is left out, so compiled code serves any model."""
+    """Functions of one flat position, for JAX. Those named `..._rows` take a batch on the host.
+
+    The model is left out, so compiled code serves any model.
+    """
 
     layout: Layout
-    logprior_fn: Callable[[PyTree], Any] | None = field(default=None, compare=False)
-    inputs_fn: Callable[[PyTree], Any] | None = field(default=None, compare=False)
-    output_logdensity_fn: Callable[[PyTree, Any], Any] | None = field(default=None, compare=False)
+    logprior_fn: Cheap | None = None
+    inputs_fn: Cheap | None = None
+    output_logdensity_fn: Cheap | None = None
+    prior: Prior | None = field(default=None, compare=False)
+    prior_identity: Hashable = None
     output_shape: tuple[int, ...] = ()
-    identity: Hashable = field(default_factory=object)
-    """Stands for the functions when densities are compared. See `compiled`."""
 
     @classmethod
-    def of(cls, layout: Layout, model: Any, logprior_fn: Callable[[Any], Any] | None) -> "Density":
+    def of(
+        cls,
+        layout: Layout,
+        model: Any,
+        logprior_fn: Callable[[Any], Any] | None,
+        prior: Prior | None = None,
+    ) -> "Density":
         check_function("logprior_fn", logprior_fn)
-        if isinstance(model, ForwardModel):
-            return cls(layout, logprior_fn, model.inputs, model.logdensity_fn)
-        return cls(layout, logprior_fn)
+        density = cls(layout, Cheap.of(logprior_fn, "logprior_fn", layout))
+        if prior is not None:
+            is_opaque = any(factor.distribution.calls_host for factor in prior.factors)
+            identity = prior if is_opaque else fingerprint(prior.logpdf, (layout.size,))
+            density = replace(density, prior=prior, prior_identity=identity)
+        if not isinstance(model, ForwardModel):
+            return density
+        return replace(
+            density,
+            inputs_fn=Cheap.of(model.inputs, "ForwardModel's inputs", layout, is_scalar=False),
+            output_logdensity_fn=Cheap.of(
+                model.logdensity_fn, "ForwardModel's logdensity_fn", layout
+            ),
+        )
 
     @property
     def has_simulator(self) -> bool:
         return self.output_logdensity_fn is not None
 
-    def compiled(self, output_shape: tuple[int, ...] | None = None) -> "Density":
-        """This density, equal to any that computes the same, so that they share compiled code.
+    @property
+    def has_prior(self) -> bool:
+        return self.prior is not None or self.logprior_fn is not None
 
-        A simulator's part is traced only once a first call has shown its `output_shape`.
-        """
-        shape = (self.layout.size,)
-        parts: list[Hashable] = [fingerprint(self.logprior, shape), fingerprint(self.inputs, shape)]
-        if self.has_simulator:
-            is_known = output_shape is not None
-            parts.append(is_known and fingerprint(self.logdensity, shape, output_shape or ()))
-        return replace(self, output_shape=output_shape or (), identity=tuple(parts))
+    @property
+    def is_traced(self) -> bool:
+        """Whether JAX has all of it, and so can differentiate it cheaply."""
+        parts = self.logprior_fn, self.inputs_fn, self.output_logdensity_fn
+        return all(part.is_traced for part in parts if part)
+
+    def tried_at(self, position: Float[np.ndarray, " d"]) -> "Density":
+        """Settle how the prior and the inputs are run. See `Cheap.tried_at`."""
+        logprior_fn, inputs_fn = (
+            f and f.tried_at(position) for f in (self.logprior_fn, self.inputs_fn)
+        )
+        return replace(self, logprior_fn=logprior_fn, inputs_fn=inputs_fn)
+
+    def tried_on(self, position: Float[np.ndarray, " d"], output: np.ndarray) -> "Density":
+        """The same for a simulator's density, once a first call has given an `output`."""
+        if self.output_logdensity_fn is None:
+            return self
+        tried = self.output_logdensity_fn.tried_at(position, output)
+        return replace(self, output_logdensity_fn=tried, output_shape=output.shape)
 
     def structured_inputs(self, position: Float[Array, " d"]) -> PyTree:
         """What the model is given at `position`."""
-        structured = self.layout.unflatten(position)
         if self.inputs_fn is None:
-            return structured
-        return traced_call("ForwardModel's inputs", self.inputs_fn, structured)
+            return self.layout.unflatten(position)
+        return self.inputs_fn.structured(position)
 
     def inputs(self, position: Float[Array, " d"]) -> Float[Array, " inputs"]:
-        if self.inputs_fn is None:
-            return position
-        flat, _ = ravel_pytree(self.structured_inputs(position))
-        if flat.size == 0:
-            raise ValueError("ForwardModel's inputs must return at least one number.")
-        return flat.astype(position.dtype)
+        return position if self.inputs_fn is None else self.inputs_fn(position)
 
     def logprior(self, position: Float[Array, " d"]) -> Float[Array, ""]:
-        if self.logprior_fn is None:
-            return jnp.zeros((), position.dtype)
-        return scalar_output("logprior_fn", self.logprior_fn, self.layout.unflatten(position))
+        total = jnp.zeros((), position.dtype) if self.prior is None else self.prior.logpdf(position)
+        return total if self.logprior_fn is None else total + self.logprior_fn(position)
 
     def logdensity(self, position: Float[Array, " d"], value: Array) -> Float[Array, ""]:
         """The log-posterior, if the model returns `value` at `position`."""
         if self.output_logdensity_fn is not None:
-            name, structured = "ForwardModel's logdensity_fn", self.layout.unflatten(position)
-            value = scalar_output(name, self.output_logdensity_fn, structured, value)
+            value = self.output_logdensity_fn(position, value)
         return value + self.logprior(position)
 
-    def output_gradient(self, position: Float[Array, " d"], value: Array) -> Array:
-        """The derivative of the log-posterior by the model's `value`."""
-        return jax.grad(self.logdensity, argnums=1)(position, value)
+    def inputs_rows(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n inputs"]:
+        return positions if self.inputs_fn is None else self.inputs_fn.rows(positions)
+
+    def logprior_rows(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
+        """With -inf for anything not finite."""
+        total = np.zeros(len(positions))
+        if self.prior is not None:
+            total += rows_of(
+                _prior_logpdf, replace(self, output_logdensity_fn=None, output_shape=()), positions
+            )
+        return _add_where_finite(total, self.logprior_fn, positions)
+
+    def logdensity_rows(self, positions: np.ndarray, values: np.ndarray) -> Float[np.ndarray, " n"]:
+        """With -inf for anything not finite."""
+        total = self.logprior_rows(positions)
+        if self.output_logdensity_fn is None:
+            with np.errstate(invalid="ignore"):
+                total += values
+        return _add_where_finite(total, self.output_logdensity_fn, positions, values)
+
+
+def _prior_logpdf(density: Density, position: Array) -> Array:
+    assert density.prior is not None
+    return density.prior.logpdf(position)
+
+
+def _add_where_finite(total: np.ndarray, term: Cheap | None, *arrays: np.ndarray) -> np.ndarray:
+    """Plain Python may raise where the density is already zero, so it is not called there."""
+    is_finite = np.isfinite(total)
+    if term is not None and is_finite.any():
+        total[is_finite] += term.rows(*(a if is_finite.all() else a[is_finite] for a in arrays))
+    return np.where(np.isfinite(total), total, -np.inf)

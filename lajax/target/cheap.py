@@ -1,0 +1,123 @@
+"""A user's cheap function of a position: traced by JAX where it can be, and else run as it is."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from lajax.checks import scalar_output, traced_call
+from lajax.target.fingerprint import fingerprint
+from lajax.target.host import on_host
+from lajax.target.layout import Layout
+
+CHUNK = 128
+"""Traced functions are compiled for this many rows, whatever the size of a batch."""
+AGREEMENT = 1e-4
+"""A traced value must be this near the plain one. It allows for data that are held in float32."""
+
+
+@dataclass(frozen=True)
+class Cheap:
+    """A function of a flat position, and perhaps of a simulator's output, with a flat result.
+
+    Once tried, it equals any other that computes the same, so that they share compiled code.
+    """
+
+    function: Callable[..., Any] = field(compare=False)
+    name: str
+    layout: Layout
+    shape: tuple[int, ...]
+    """Of the result. For a vector it is (-1,) until the function has been tried."""
+    is_traced: bool = True
+    identity: Hashable = field(default_factory=object)
+
+    @classmethod
+    def of(
+        cls, function: Callable[..., Any] | None, name: str, layout: Layout, is_scalar: bool = True
+    ) -> "Cheap | None":
+        return None if function is None else cls(function, name, layout, () if is_scalar else (-1,))
+
+    def tried_at(self, *arrays: np.ndarray) -> "Cheap":
+        """Trace the function if that gives what calling it gives; else keep it on the host.
+
+        The comparison catches a function that hides the failure of tracing in a ``try`` block.
+        """
+        plain = replace(self, is_traced=False, identity=object())
+        rows = [array[None] for array in arrays]
+        try:
+            traced = replace(self, identity=fingerprint(self, *map(np.shape, arrays)))
+        except Exception:  # Whatever is the function's own fault is raised again here.
+            return replace(plain, shape=plain.rows(*rows).shape[1:])
+        value = traced.rows(*rows)
+        try:
+            agrees = np.allclose(plain.rows(*rows), value, AGREEMENT, AGREEMENT, equal_nan=True)
+        except Exception:  # It needs JAX's arrays.
+            agrees = True
+        return replace(traced if agrees else plain, shape=value.shape[1:])
+
+    def __call__(self, position: Array, *rest: Array) -> Array:
+        if not self.is_traced:
+            return on_host(self.rows, self.shape, position, *rest)
+        if self.shape == ():
+            return scalar_output(self.name, self.function, self.layout.unflatten(position), *rest)
+        return self._checked(ravel_pytree(self.structured(position))[0].astype(position.dtype))
+
+    def structured(self, position: Array) -> PyTree:
+        return traced_call(self.name, self.function, self.layout.unflatten(position))
+
+    def rows(self, positions: np.ndarray, *rest: np.ndarray) -> np.ndarray:
+        """The function at each row, on the host."""
+        if len(positions) == 0:
+            return np.empty((0, *self.shape))
+        if self.is_traced:
+            return rows_of(
+                Cheap.__call__, replace(self, shape=(-1,) * len(self.shape)), positions, *rest
+            )
+        calls = zip(self.layout.each(positions), *map(np.array, rest), strict=True)
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            return np.array([self._flat(self.function(*call)) for call in calls], np.float64)
+
+    def output_gradients(self, positions: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """The derivative of a traced function by its second argument, at each row."""
+        return rows_of(_output_gradient, self, positions, outputs)
+
+    def _flat(self, value: Any) -> Any:
+        if self.shape != ():
+            return self._checked(np.concatenate([[], *map(np.ravel, jax.tree.leaves(value))]))
+        if isinstance(value, float):
+            return value
+        if value is None or np.size(value) != 1:
+            got = "None" if value is None else f"shape {np.shape(value)}"
+            raise ValueError(f"{self.name} must return one number, but returned {got}.")
+        return np.asarray(value, np.float64).item()
+
+    def _checked(self, flat: Any) -> Any:
+        if flat.size == 0:
+            raise ValueError(f"{self.name} must return at least one number.")
+        return flat
+
+
+def rows_of(method: Callable[..., Array], owner: Hashable, *arrays: np.ndarray) -> np.ndarray:
+    """``method(owner, *row)`` for each row, compiled once for all equal owners, in float64."""
+    count = len(arrays[0])
+    if count == 0:
+        return np.empty(0)
+    chunks = np.arange(-(-count // CHUNK) * CHUNK).reshape(-1, CHUNK) % count
+    with jax.enable_x64(True):
+        parts = [_mapped(method, owner, *(array[rows] for array in arrays)) for rows in chunks]
+    return np.concatenate(parts)[:count]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _mapped(method: Callable[..., Array], owner: Hashable, *arrays: Array) -> Array:
+    return jax.vmap(partial(method, owner))(*arrays)
+
+
+def _output_gradient(function: Cheap, position: Array, output: Array) -> Array:
+    return jax.grad(lambda output: jnp.asarray(function(position, output), float))(output)

@@ -1,0 +1,184 @@
+"""A prior given as named distributions: their product, over a flat position."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from lajax.target.distributions import Distribution, Periodic, as_distribution, from_description
+from lajax.target.labels import by_label
+from lajax.target.layout import ABSENT, Layout, ordered_map
+
+
+class Factor(NamedTuple):
+    """A distribution over the coordinates from `start` on, arranged in `shape`."""
+
+    start: int
+    shape: tuple[int, ...]
+    distribution: Distribution
+    is_periodic: bool = False
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A normalised density, whose factors cover every coordinate in order."""
+
+    layout: Layout
+    factors: tuple[Factor, ...]
+
+    @classmethod
+    def of(cls, given: Any, example: PyTree = None) -> "Prior":
+        """An `example` position, whole or in part, sets the shapes that the prior leaves open."""
+        entries = _entries(given, "")
+        layout = Layout.of(ordered_map(lambda entry: np.zeros(entry.shape), entries))
+        parts = layout.parts(entries, "prior")
+        if example is not None:
+            layout = _widened(layout, example)
+            parts = _in_layout(layout, entries)
+        factors: list[Factor] = []
+        for entry, span, shape, name in zip(
+            parts, layout.slices, layout.shapes, layout.leaf_names, strict=True
+        ):
+            factors += entry.factors(span.start, shape, name)
+        return cls(layout, tuple(factors))
+
+    @classmethod
+    def from_description(cls, layout: Layout, factors: list) -> "Prior":
+        """The inverse of `described`."""
+        return cls(
+            layout,
+            tuple(Factor(start, shape, from_description(*rest)) for start, shape, *rest in factors),
+        )
+
+    def described(self) -> list | None:
+        """Each factor as (start, shape, name, parameters); None if some factor has no name."""
+        found = [(f.start, f.shape, *(f.distribution.description or ())) for f in self.factors]
+        return found if all(f.distribution.description for f in self.factors) else None
+
+    @property
+    def limits(self) -> Float[np.ndarray, "2 d"]:
+        sides = (
+            [
+                np.broadcast_to(side, f.shape).ravel()
+                for side in (f.distribution.lower, f.distribution.upper)
+            ]
+            for f in self.factors
+        )
+        return np.hstack(list(sides)).astype(float)
+
+    @property
+    def is_periodic(self) -> np.ndarray:
+        return np.concatenate([np.full(math.prod(f.shape), f.is_periodic) for f in self.factors])
+
+    def logpdf(self, position: Float[Array, " d"]) -> Float[Array, ""]:
+        lower, upper = self.limits.astype(position.dtype)
+        terms = [f.distribution.logpdf(position[f.span].reshape(f.shape)) for f in self.factors]
+        total = jnp.asarray(sum(map(jnp.sum, terms)), position.dtype)
+        is_inside = jnp.all((lower <= position) & (position <= upper))
+        return jnp.where(is_inside & ~jnp.isnan(total), total, -jnp.inf)
+
+    def quantile(self, levels: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+        """Turn uniform numbers into draws."""
+        parts = [
+            f.distribution.quantile(levels[:, f.span].reshape(-1, *f.shape)) for f in self.factors
+        ]
+        return np.hstack([np.reshape(part, (len(levels), -1)) for part in parts])
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """The prior of one array: a single distribution, or a list of them laid end to end."""
+
+    items: tuple[tuple[Distribution, bool], ...]
+    is_list: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        shapes = [distribution.shape for distribution, _ in self.items]
+        return (sum(map(math.prod, shapes)),) if self.is_list else shapes[0]
+
+    def factors(self, start: int, shape: tuple[int, ...], name: str) -> list[Factor]:
+        first, is_periodic = self.items[0]
+        can_broadcast = not self.is_list and not first.is_joint and _broadcasts(first.shape, shape)
+        if shape != self.shape and not can_broadcast:
+            raise ValueError(
+                f"The prior of {name} has shape {self.shape}, but initial_position has {shape}."
+            )
+        if not self.is_list:
+            return [Factor(start, shape, first, is_periodic)]
+        found = []
+        for distribution, is_periodic in self.items:
+            found.append(Factor(start, distribution.shape, distribution, is_periodic))
+            start = found[-1].span.stop
+        return found
+
+
+def _entries(given: Any, name: str) -> PyTree:
+    """`given`, with an `_Entry` in the place of each array."""
+    if isinstance(given, Mapping) or hasattr(given, "iloc"):
+        if not len(given):
+            raise ValueError("prior must name at least one parameter.")
+        return {key: _entries(given[key], f"{name}.{key}".lstrip(".")) for key in given.keys()}  # noqa: SIM118
+    name = name or "x"
+    if not _is_sequence(given, name):
+        return _Entry((_item(given, name),), is_list=False)
+    return _Entry(tuple(_item(each, f"{name}[{i}]") for i, each in enumerate(given)), is_list=True)
+
+
+def _is_sequence(given: Any, name: str) -> bool:
+    if not isinstance(given, list | tuple):
+        return False
+    if not given:
+        raise ValueError(f"The prior of {name} is empty.")
+    is_range = len(given) == 2 and not any(isinstance(x, tuple) for x in given)
+    return not (is_range and all(x is None or np.asarray(x).dtype.kind in "iuf" for x in given))
+
+
+def _item(given: Any, name: str) -> tuple[Distribution, bool]:
+    try:
+        if isinstance(given, list | tuple) and (isinstance(given, list) or len(given) != 2):
+            raise ValueError(
+                f"{given} could be a range or fixed values. Write a range as a tuple, (low, high), "
+                "and fixed values as a NumPy array"
+            )
+        distribution = as_distribution(given)
+        if not np.isfinite(distribution.quantile(np.full(distribution.shape, 0.5))).all():
+            raise ValueError("its parameters are not valid")
+    except ValueError as error:
+        raise ValueError(f"The prior of {name} is refused: {error}.") from None
+    return distribution, isinstance(given, Periodic)
+
+
+def _widened(layout: Layout, example: PyTree) -> Layout:
+    """The layout of `example` if that names every parameter, else `layout` with its shapes."""
+    parts = layout.parts(example, "initial_position, to match prior,", is_partial=True)
+    is_same_kind = isinstance(example, Mapping | tuple) or by_label(layout.skeleton) is None
+    if is_same_kind and all(part is not ABSENT and part is not None for part in parts):
+        if isinstance(layout.skeleton, int) and isinstance(example, tuple):
+            return Layout.of(np.array(example))
+        return Layout.of(example)
+    shapes = [
+        shape if part is ABSENT or part is None else np.shape(part)
+        for part, shape in zip(parts, layout.shapes, strict=True)
+    ]
+    return Layout.of(ordered_map(lambda leaf: np.zeros(shapes[leaf]), layout.skeleton))
+
+
+def _in_layout(layout: Layout, entries: PyTree) -> list[_Entry]:
+    parts = layout.parts(entries, "prior")
+    if not all(isinstance(part, _Entry) for part in parts):
+        raise ValueError("prior and initial_position must have the same structure.")
+    return parts
+
+
+def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], to[::-1], strict=False)
+    return len(shape) <= len(to) and all(length in (1, wanted) for length, wanted in pairs)
