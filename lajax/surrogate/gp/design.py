@@ -10,20 +10,21 @@ from lajax.surrogate.gp.trend import squared_distances
 def most_informative(
     covariance: Float[np.ndarray, "n n"],
     importance: Float[np.ndarray, " n"],
-    noise: float,
+    noise: Float[np.ndarray, " n"] | float,
     count: int,
+    may_repeat: bool = False,
 ) -> Int[np.ndarray, " count"]:
     """Greedily pick the candidates that most reduce the `importance`-weighted error variance.
 
-    How much a point teaches does not depend on its value, so a whole batch can be chosen first
-    and evaluated side by side.
+    Evaluating candidate j lowers that by Σᵢ importanceᵢ Cᵢⱼ² / (Cⱼⱼ + noiseⱼ²). This does not
+    depend on the value found, so a whole batch can be chosen first and evaluated side by side.
     """
     covariance = np.array(covariance, order="F")
     chosen: list[int] = []
     for _ in range(min(count, len(covariance))):
         variances = np.abs(covariance.diagonal()) + noise**2
         gains = np.einsum("i,ij,ij->j", importance, covariance, covariance) / variances
-        gains[chosen] = -np.inf
+        gains[[] if may_repeat else chosen] = -np.inf
         chosen.append(best := int(gains.argmax()))
         column = covariance[:, best].copy()
         covariance = dger(-1 / variances[best], column, column, a=covariance, overwrite_a=True)

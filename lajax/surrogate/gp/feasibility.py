@@ -39,6 +39,10 @@ class FeasibleRegion(NamedTuple):
         support = strengths > 0
         return cls(points[support], (signs * strengths)[support])
 
+    @classmethod
+    def everywhere(cls, dim: int) -> "FeasibleRegion":
+        return cls(np.zeros((1, dim)), np.ones(1))
+
     def __call__(self, points: Float[Any, "a d"]) -> Float[Any, " a"]:
         return _similarity(points, self.centers) @ self.weights
 

@@ -1,5 +1,12 @@
 """The global part of `sample`'s surrogate, to whose residuals local polynomials are fitted.
 
+At a whitened point z, with evaluations at the centres cᵢ,
+
+    trend(z) = features(z) · β + Σᵢ wᵢ k(z, cᵢ)
+    k(z, c)  = (v₀ + v₁ s + v₂ s²) · e(z) e(c) / (1 + ‖(z - c) M‖²)²,    s = z·c / d
+
+where e(z) ≈ exp(z · tilt) lets the function be wilder on one side than on the other.
+
 Everything here takes NumPy or JAX arrays: warm-up evaluates the trend on the host, where its size
 can change without compiling, and the chains evaluate the same code under `jax.jit`.
 """
@@ -12,6 +19,14 @@ from jaxtyping import Float
 KNOTS = np.array([-4.0, -2.5, -1.2, 0.0, 1.2, 2.5, 4.0])
 """Where a curve along one parameter may bend, in standard deviations."""
 MAX_LOG_ENVELOPE = 5.0
+"""The function may be e to this times wilder on one side than in the middle, and no more."""
+TRUSTED_DISTANCE = 1.5
+"""Added to √d, the usual gap between points. Further trusts longer extrapolations."""
+BULK_RADIUS = 2.0
+"""Times √d. Beyond it, the trusted distance grows with the radius. Lower covers a heavy tail with
+fewer points, and trusts the trend sooner."""
+PENALTY_STEEPNESS = 10.0
+"""Steeper leaves less mass to guesswork, and gives a sharper rim for chains to run into."""
 
 
 class Covariance(NamedTuple):
@@ -29,12 +44,20 @@ class Covariance(NamedTuple):
     """The direction in which the function grows wilder: a cliff on one side, flat on the other."""
 
     def __call__(self, a: Float[Any, "a d"], b: Float[Any, "b d"]) -> Float[Any, "a b"]:
-        # In place, since on the host allocating these matrices costs more than filling them.
-        matrix, separation = self.polynomial(a / a.shape[1] @ b.T), self.separation(a, b)
-        separation *= separation
-        matrix /= separation
+        matrix = self.undamped(a, b, b @ self.metric)
         matrix *= self.envelope(a)[:, None]
         matrix *= self.envelope(b)
+        return matrix
+
+    def undamped(
+        self, a: Float[Any, "a d"], b: Float[Any, "b d"], stretched: Any
+    ) -> Float[Any, "a b"]:
+        """Without the envelopes. `stretched` is ``b @ metric``."""
+        # In place, since on the host allocating these matrices costs more than filling them.
+        matrix = self.polynomial(a / a.shape[1] @ b.T)
+        separation = squared_distances(a @ self.metric, stretched, plus=1.0)
+        separation *= separation
+        matrix /= separation
         return matrix
 
     def diagonal(self, a: Float[Any, "a d"]) -> Float[Any, " a"]:
@@ -63,20 +86,49 @@ class Trend(NamedTuple):
     coefficients: Float[Any, "features outputs"]
     covariance: Covariance
     centers: Float[Any, "n d"]
+    stretched: Float[Any, "n d"]
+    """The centres times the covariance's metric."""
     weights: Float[Any, "n outputs"]
+    """Times the envelope at each centre."""
     ceiling: Float[Any, ""]
     """Keeps a wild extrapolation from outweighing everything that was really seen."""
+    support: Float[Any, "m d"]
+    """The centres that have any density to speak of. Next to a deep one, mass would be a
+    phantom."""
 
     def __call__(self, points: Float[Any, "a d"]) -> Float[Any, "a outputs"]:
         smooth = features(points, self.axes) @ self.coefficients
-        drift = self.covariance(points, self.centers) @ self.weights
+        drift = self.covariance.undamped(points, self.centers, self.stretched) @ self.weights
+        drift *= self.covariance.envelope(points)[:, None]
         return points.__array_namespace__().minimum(smooth + drift, self.ceiling)
+
+    def distance(self, points: Float[Any, "a d"]) -> Float[Any, " a"]:
+        """To the nearest point of the support."""
+        xp = points.__array_namespace__()
+        return xp.sqrt(xp.abs(squared_distances(points, self.support).min(axis=1)) + 1e-30)
+
+
+def extrapolation_penalty(distance: Any, points: Float[Any, "... d"], leeway: Any = 0.0) -> Any:
+    """The log-density given up at `points` for lying `distance` from the trend's support.
+
+    It keeps the mass near the evaluations whatever the trend does, and recedes as points are added.
+    A tail that reaches far out changes slowly, so longer distances are trusted there.
+    """
+    xp, root = points.__array_namespace__(), points.shape[-1] ** 0.5
+    reached = xp.sqrt((points**2).sum(axis=-1) + 1e-30) - distance
+    beyond = distance / xp.maximum(reached / (BULK_RADIUS * root), 1) - leeway
+    return PENALTY_STEEPNESS * xp.maximum(beyond - (TRUSTED_DISTANCE + root), 0) ** 2
 
 
 def features(points: Float[Any, "a d"], axes: Float[Any, "d d"]) -> Float[Any, "a features"]:
-    """A full quadratic, and a curve along each parameter, in the order of `feature_groups`."""
+    """A full quadratic, and a curve along each parameter, in the order of `feature_groups`.
+
+    With no `axes`, as for many parameters, they are only the constant and the linear terms.
+    """
     xp = points.__array_namespace__()
     count, dim = points.shape
+    if axes.shape[1] == 0:
+        return xp.concat([xp.ones((count, 1)), points], axis=1)
     rows, columns = np.triu_indices(dim, 1)
     squares = points**2
     curves = xp.sqrt(1 + ((points @ axes)[:, :, None] - KNOTS) ** 2) - np.sqrt(1 + KNOTS**2)
@@ -102,8 +154,10 @@ def feature_groups(dim: int) -> np.ndarray:
 def squared_distances(
     a: Float[Any, "a d"], b: Float[Any, "b d"], plus: float = 0.0
 ) -> Float[Any, "a b"]:
-    """By one matrix product, so rounding can leave a zero distance slightly negative."""
+    """By a matrix product, so rounding can leave a zero distance slightly negative."""
     xp = a.__array_namespace__()
+    if xp is not np:  # Compiled code fuses this, where joining the arrays would copy them.
+        return (a**2).sum(axis=1)[:, None] + plus + (b**2).sum(axis=1) - 2 * a @ b.T
     a_norms, b_norms = (a**2).sum(axis=1, keepdims=True), (b**2).sum(axis=1, keepdims=True)
     left = xp.concat([-2 * a, a_norms + plus, xp.ones_like(a_norms)], axis=1)
     return left @ xp.concat([b, xp.ones_like(b_norms), b_norms], axis=1).T

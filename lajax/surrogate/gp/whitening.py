@@ -27,7 +27,7 @@ class Whitening(NamedTuple):
     def spanned(
         cls, center: Float[np.ndarray, " d"], rows: Float[np.ndarray, "n d"]
     ) -> "Whitening":
-        """The frame whose covariance is ``rows.T @ rows``."""
+        """The whitening whose covariance is ``rows.T @ rows``."""
         scale = np.linalg.norm(rows, axis=0)
         scale = np.where(scale > 0, scale, 1.0)
         values, vectors = np.linalg.eigh((rows / scale).T @ (rows / scale))
@@ -38,6 +38,16 @@ class Whitening(NamedTuple):
     def rows(self) -> Float[Any, "d d"]:
         """Each whitened unit vector, in the user's coordinates."""
         return self.axes * self.scale
+
+    @property
+    def log_volume(self) -> float:
+        """Of a whitened unit cube."""
+        return float(np.log(self.scale).sum() + np.linalg.slogdet(self.axes)[1])
+
+    def blend(self, other: "Whitening", share: float) -> "Whitening":
+        """This whitening, with a `share` of its covariance taken from `other`."""
+        rows = np.r_[np.sqrt(1 - share) * self.rows, np.sqrt(share) * other.rows]
+        return Whitening.spanned(self.center, rows)
 
     def whiten(self, points: Float[Any, "... d"]) -> Float[Any, "... d"]:
         return (points - self.center) / self.scale @ self.inverse_axes

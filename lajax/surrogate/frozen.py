@@ -1,0 +1,188 @@
+"""A learned posterior as one pytree of fixed shapes, for compiled code.
+
+Its arithmetic needs float64, since a trend is a small difference of large terms. `in_float64` gives
+it that whatever the caller's precision.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int
+
+from lajax.surrogate.gp.feasibility import FeasibleRegion
+from lajax.surrogate.gp.trend import extrapolation_penalty
+from lajax.surrogate.mixture import Mixture
+from lajax.surrogate.patch import Patch
+from lajax.target.coupling import Coupling
+from lajax.target.density import Density
+
+LEAST_CENTERS, LEAST_CENTERS_FOR_MANY_OUTPUTS, MANY_OUTPUTS = 512, 128, 100
+"""Arrays are padded to a few sizes, so that most runs share compiled code. A padded row of the
+trend costs a step one multiplication for each output."""
+LEAST_SUPPORT_VECTORS = 128
+COMPONENT_COUNTS = (1, 4, 12, 20)
+ABSENT_LOG_WEIGHT = -1e3
+
+
+class Frozen(NamedTuple):
+    """Functions of one flat position, in the user's units and within its box."""
+
+    patches: Patch
+    """With a leading axis of hills."""
+    anchor: Float[Any, " full"]
+    """A position with positive density."""
+    density: Density
+
+    @property
+    def num_patches(self) -> int:
+        return len(self.patches.log_weight)
+
+    def each(self, function: Callable[[Patch], Any]) -> Any:
+        """`function` of every patch, along a leading axis."""
+        if self.num_patches > 1:
+            return jax.vmap(function)(self.patches)
+        return jax.tree.map(lambda result: result[None], function(self.first))
+
+    def of(self, index: Int[Array, ""], function: Callable[[Patch], Any]) -> Any:
+        """`function` of one patch. Reading all of them is cheaper than copying one out."""
+        if self.num_patches == 1:
+            return function(self.first)
+        return jax.tree.map(lambda results: results[index], self.each(function))
+
+    @property
+    def first(self) -> Patch:
+        return jax.tree.map(lambda leaf: leaf[0], self.patches)
+
+    def owner(self, position: Float[Array, " full"]) -> Int[Array, ""]:
+        if self.num_patches == 1:
+            return jnp.int32(0)
+        logpdfs = self.each(lambda patch: patch.territory.logpdf(position[None])[0])
+        # In 32 bits, as an argmax in 64 cannot be compiled into a caller's float32 program.
+        return jax.lax.argmax(
+            jnp.nan_to_num(logpdfs, nan=-jnp.inf).astype(jnp.float32), 0, jnp.int32
+        )
+
+    def locate(
+        self, position: Float[Array, " full"]
+    ) -> tuple[Int[Array, ""], Float[Array, " points"]]:
+        """The hill that owns `position`, and the point at which its trend is read."""
+        owner, inputs = self.owner(position), self.density.inputs(position)
+        return owner, self.of(owner, lambda patch: patch.points(inputs))
+
+    def trend(
+        self, owner: Int[Array, ""], point: Float[Array, " points"]
+    ) -> Float[Array, " outputs"]:
+        return self.of(owner, lambda patch: patch.trend(point[None])[0])
+
+    def distance(self, owner: Int[Array, ""], point: Float[Array, " points"]) -> Float[Array, ""]:
+        return self.of(owner, lambda patch: patch.trend.distance(point[None])[0])
+
+    def read(self, position: Float[Array, " full"]) -> tuple[Array, Array, Array, Array]:
+        """The arguments of `logdensity` that follow `position`, by the trend alone."""
+        owner, point = self.locate(position)
+        return owner, point, self.trend(owner, point), self.distance(owner, point)
+
+    def smooth(self, position: Float[Array, " full"]) -> Float[Array, ""]:
+        """The log-posterior by the trend alone."""
+        return self.logdensity(position, *self.read(position))
+
+    def logdensity(
+        self, position: Array, owner: Array, point: Array, value: Array, distance: Array
+    ) -> Float[Array, ""]:
+        """The log-posterior if the model gives `value`, at `distance` from any evaluation."""
+        density = self.density
+        total = density.logprior(position)
+        is_possible, value = jnp.isfinite(total), value.reshape(density.output_shape)
+        if density.output_logdensity_fn is not None:
+            # Plain Python may raise where the prior is zero.
+            value = density.output_logdensity_fn(
+                jnp.where(is_possible, position, self.anchor), value
+            )
+        if self.patches.feasible is not None:
+            is_possible &= self.of(owner, lambda patch: patch.feasible(point[None])[0]) > 0  # type: ignore[misc]
+        total += value - extrapolation_penalty(distance, point)
+        return jnp.where(is_possible & ~jnp.isnan(total), total, -jnp.inf)
+
+
+def stacked(patches: list[Patch]) -> Patch:
+    """Pad `patches` to the same shapes, and stack them."""
+    outputs = patches[0].trend.weights.shape[1]
+    least = LEAST_CENTERS if outputs < MANY_OUTPUTS else LEAST_CENTERS_FOR_MANY_OUTPUTS
+    most_centers = max(len(patch.trend.centers) for patch in patches)
+    num_centers = min(
+        padded_size(most_centers, least), -(-most_centers // LEAST_CENTERS) * LEAST_CENTERS
+    )
+    most = max(len(patch.territory.mixture.means) for patch in patches)
+    num_components = min(count for count in COMPONENT_COUNTS if count >= most)
+    supports = [len(patch.feasible.weights) for patch in patches if patch.feasible is not None]
+    num_couplings = max(len(patch.territory.coordinates.couplings) for patch in patches)
+    num_input_couplings = max(len(patch.input_coordinates.couplings) for patch in patches)
+
+    def padded(patch: Patch) -> Patch:
+        territory, trend, feasible = patch.territory, patch.trend, patch.feasible
+        if supports:
+            feasible = feasible or FeasibleRegion.everywhere(trend.centers.shape[1])
+            size = padded_size(max(supports), LEAST_SUPPORT_VECTORS)
+            feasible = FeasibleRegion(*(_filled(array, size, 0.0) for array in feasible))
+        log_weights, *components = territory.mixture
+        mixture = Mixture(
+            _filled(log_weights, num_components, ABSENT_LOG_WEIGHT),
+            *(_filled(array, num_components, array[0]) for array in components),
+        )
+        return patch._replace(
+            territory=territory._replace(
+                coordinates=_with_couplings(territory.coordinates, num_couplings), mixture=mixture
+            ),
+            input_coordinates=_with_couplings(patch.input_coordinates, num_input_couplings),
+            trend=trend._replace(
+                centers=_filled(trend.centers, num_centers, trend.centers[0]),
+                stretched=_filled(trend.stretched, num_centers, 0.0),
+                support=_filled(trend.support, num_centers, trend.support[0]),
+                weights=_filled(trend.weights, num_centers, 0.0),
+            ),
+            feasible=feasible,
+        )
+
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, patches))
+
+
+def in_float64(method: Callable[..., Any], *fixed: Any) -> Partial:
+    """``method(*fixed, ...)``, worked in float64 and returned in JAX's present precision.
+
+    Under float64 the arrays are arguments, so that another run can reuse the compiled code. Under
+    float32 they must be constants, since arguments would be rounded.
+    """
+    if jax.enable_x64.value:
+        return Partial(method, *jax.device_put(fixed))
+    return Partial(functools.partial(_widened, method, fixed))
+
+
+def _widened(method: Callable[..., Any], fixed: tuple, *arguments: Any) -> Any:
+    def cast(dtype: Any, tree: Any) -> Any:
+        return jax.tree.map(
+            lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
+        )
+
+    with jax.enable_x64(True):
+        return cast(
+            jnp.float32, method(*jax.tree.map(jnp.asarray, fixed), *cast(jnp.float64, arguments))
+        )
+
+
+def padded_size(count: int, least: int) -> int:
+    """`least`, doubled until it holds `count`."""
+    return max(least, 1 << (count - 1).bit_length())
+
+
+def _filled(array: np.ndarray, length: int, fill: Any) -> np.ndarray:
+    return np.concatenate([array, np.broadcast_to(fill, (length - len(array), *array.shape[1:]))])
+
+
+def _with_couplings(coordinates: Any, count: int) -> Any:
+    extra = (Coupling.identity(len(coordinates.free)),) * (count - len(coordinates.couplings))
+    return coordinates._replace(couplings=(*coordinates.couplings, *extra))

@@ -1,0 +1,61 @@
+"""One hill of a posterior, once learned: where its mass lies, and the trend there.
+
+Everything here takes NumPy or JAX arrays, and positions in the user's units.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from lajax.surrogate.gp.feasibility import FeasibleRegion
+from lajax.surrogate.gp.trend import Trend
+from lajax.surrogate.gp.whitening import Whitening
+from lajax.surrogate.mixture import Mixture
+from lajax.target.coordinates import Coordinates
+
+
+class Territory(NamedTuple):
+    """A normalised density that resembles one hill.
+
+    It proposes the chains' moves. A position belongs to the hill whose territory is densest there.
+    """
+
+    coordinates: Coordinates
+    whitening: Whitening
+    log_volume: Float[Any, ""]
+    """The whitening's."""
+    mixture: Mixture
+
+    def whiten(self, positions: Float[Any, "n full"]) -> tuple[Float[Any, "n d"], Float[Any, " n"]]:
+        """The whitened points z, and log |dx/dz|."""
+        u = self.coordinates.from_user(positions)
+        return self.whitening.whiten(u), self.coordinates.log_jacobian(u) + self.log_volume
+
+    def logpdf(self, positions: Float[Any, "n full"]) -> Float[Any, " n"]:
+        points, log_jacobians = self.whiten(positions)
+        return self.mixture.logpdf(points) - log_jacobians
+
+
+class Patch(NamedTuple):
+    """A hill's territory, its share of the mass, and the trend of the model's values over it."""
+
+    territory: Territory
+    log_weight: Float[Any, ""]
+    input_coordinates: Coordinates
+    input_whitening: Whitening
+    trend: Trend
+    feasible: FeasibleRegion | None
+
+    def points(self, inputs: Float[Any, "... inputs"]) -> Float[Any, "... points"]:
+        """Where the trend is read for these inputs of the model."""
+        return self.input_whitening.whiten(self.input_coordinates.from_user(inputs))
+
+
+def owners(territories: list[Territory], positions: Float[np.ndarray, "n full"]) -> np.ndarray:
+    """The number of the territory that each position belongs to."""
+    if len(territories) == 1:
+        return np.zeros(len(positions), int)
+    with np.errstate(all="ignore"):
+        densities = [territory.logpdf(positions) for territory in territories]
+    return np.nan_to_num(densities, nan=-np.inf).argmax(axis=0)
