@@ -10,14 +10,13 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from lajax.results.problems import Problem
+from lajax.target.coordinates import Box, emptiest_point
 
 MAX_RHAT = 1.01
 """With `MIN_ESS`, the limits of Vehtari et al. (2021) for reporting a posterior."""
 MIN_ESS = 400
-MAX_PARETO_K = 0.7
-"""Above this, importance weights are too heavy-tailed to vouch for the draws."""
-HARMLESS_WEIGHT = 3.0
-"""While no weight is this many times the mean, the shape of their tail is noise."""
+MIN_WEIGHTS = 25
+"""The fewest importance weights that give a Pareto k."""
 
 _ess = jax.jit(blackjax_diagnostics.effective_sample_size)
 _scale_reduction = jax.jit(blackjax_diagnostics.potential_scale_reduction)
@@ -38,11 +37,17 @@ class Diagnostics(NamedTuple):
     weight_efficiency
         The effective fraction of the importance weights ``exp(actual - predicted)``.
     pareto_k
-        The shape of those weights' tail.
+        The shape of those weights' tail; NaN with fewer than 25 draws. It decides nothing.
     num_nan
         How many evaluations were NaN, and so taken as zero density.
     problems
         Each reason not to trust the draws, with its remedy. Empty for a converged run.
+    notes
+        What was vouched for, how widely the run looked, and what it saw of the model.
+    derived_errors
+        Each derived quantity's error at the held-out draws, in its standard deviations.
+    periods
+        The period of each coordinate, or zero.
     """
 
     rhat: Float[np.ndarray, " d"]
@@ -55,6 +60,9 @@ class Diagnostics(NamedTuple):
     pareto_k: float
     num_nan: int
     problems: tuple[Problem, ...]
+    notes: tuple[str, ...] = ()
+    derived_errors: dict[str, float] = {}
+    periods: Float[np.ndarray, " d"] | None = None
 
 
 class Mixing(NamedTuple):
@@ -63,14 +71,15 @@ class Mixing(NamedTuple):
     rhat: Float[np.ndarray, " d"]
     ess_bulk: Float[np.ndarray, " d"]
     ess_tail: Float[np.ndarray, " d"]
+    is_free: np.ndarray
 
     @property
     def least_ess(self) -> float:
-        return float(np.min([self.ess_bulk, self.ess_tail]))
+        return float(np.minimum(self.ess_bulk, self.ess_tail)[self.is_free].min())
 
     @property
     def passed(self) -> bool:
-        return bool(self.rhat.max() <= MAX_RHAT and self.least_ess >= MIN_ESS)
+        return bool(self.rhat[self.is_free].max() <= MAX_RHAT and self.least_ess >= MIN_ESS)
 
 
 class Check(NamedTuple):
@@ -87,20 +96,30 @@ class Check(NamedTuple):
         """Draws at which the model has no density at all."""
         return int(np.isneginf(self.actual).sum())
 
-    @property
-    def heavy_tailed(self) -> bool:
-        if not self.pareto_k > MAX_PARETO_K:
-            return False
-        weights = _weights(self.actual - self.predicted)
-        return bool(weights.max() > HARMLESS_WEIGHT * weights.mean())
+
+def measure_mixing(draws: Float[np.ndarray, "chain draw d"], box: Box | None = None) -> Mixing:
+    """R-hat and ESS of each coordinate; NaN for a fixed one, or if the chains are too short."""
+    box = box or Box.unbounded(draws.shape[2])
+    figures, is_free = np.full((3, draws.shape[2]), np.nan), box.lower < box.upper
+    if draws.shape[1] >= 8:
+        columns = np.moveaxis(unwrapped(draws, periods_of(box))[..., is_free], 2, 0)
+        with jax.enable_x64(True):
+            figures[:, is_free] = np.transpose([_mixing(chains) for chains in columns])
+    return Mixing(figures[0], figures[1], figures[2], is_free)
 
 
-def measure_mixing(draws: Float[np.ndarray, "chain draw d"]) -> Mixing:
-    """R-hat and ESS of each coordinate; NaN if the chains are too short to split."""
-    if draws.shape[1] < 8:
-        return Mixing(*np.full((3, draws.shape[2]), np.nan))
-    with jax.enable_x64(True):
-        return Mixing(*np.transpose([_mixing(chains) for chains in np.moveaxis(draws, 2, 0)]))
+def periods_of(box: Box) -> Float[np.ndarray, " d"]:
+    return np.where(box.is_periodic, box.upper - box.lower, 0)
+
+
+def unwrapped(draws: Float[np.ndarray, "... d"], periods: np.ndarray) -> Float[np.ndarray, "... d"]:
+    """Cut each periodic coordinate's circle where it is emptiest, and move the lesser part over."""
+    draws = np.array(draws)
+    for index in np.flatnonzero(periods):
+        column, period = draws[..., index], periods[index]
+        turns = np.floor((column - emptiest_point(column.ravel(), period)) / period)
+        column -= period * (turns - np.round(np.median(turns)))
+    return draws
 
 
 def compare(predicted: Float[np.ndarray, " n"], actual: Float[np.ndarray, " n"]) -> Check:
@@ -111,7 +130,7 @@ def compare(predicted: Float[np.ndarray, " n"], actual: Float[np.ndarray, " n"])
         return Check(predicted, actual, np.nan, np.nan, np.nan)
     weights = _weights(errors)
     with jax.enable_x64(True):
-        pareto_k = float(_psis(errors - finite.max())[1])
+        pareto_k = float(_psis(errors - finite.max())[1]) if len(errors) >= MIN_WEIGHTS else np.nan
     with np.errstate(over="ignore"):
         spread = float(finite.std(ddof=1))
     efficiency = float(weights.mean() ** 2 / np.mean(weights**2))

@@ -12,9 +12,15 @@ class Kind(StrEnum):
     IMPROPER = auto()
     NOISE = auto()
     MODES = auto()
+    MISSING_MASS = auto()
+    FLOOR = auto()
+    NEGATED = auto()
+    RANDOM_FAILURES = auto()
+    ROUNDED = auto()
     UNCHECKED = auto()
     MISMATCH = auto()
     MIXING = auto()
+    DERIVED = auto()
     OTHER = auto()
 
 

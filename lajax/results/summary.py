@@ -3,16 +3,18 @@
 import math
 import textwrap
 from html import escape
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from lajax.results.diagnostics import Diagnostics
+from lajax.results.diagnostics import Diagnostics, unwrapped
 
 HEADER = ("", "mean", "sd", "5%", "95%", "ess_bulk", "ess_tail", "r_hat")
 # Digits shown of a standard deviation; estimates stop at the same place. More would be noise.
 SD_DIGITS = 3
 LINE_WIDTH = 88
+MAX_DERIVED_ROWS = 30
 
 
 class Summary(str):
@@ -27,25 +29,53 @@ class Summary(str):
         return self._html
 
 
+class Table(NamedTuple):
+    """Named columns of draws, and the order in which to show them."""
+
+    names: list[str]
+    draws: Float[np.ndarray, "chain draw d"]
+    order: list[int]
+
+
 def summarize(
-    names: list[str],
-    draws: Float[np.ndarray, "chain draw d"],
+    parameters: Table,
+    derived: Table,
     diagnostics: Diagnostics,
-    num_calls: int,
-    num_distinct: int,
+    modes: list[tuple[str, float]],
+    evidence: tuple[float, float],
+    counts: tuple[int, int],
 ) -> Summary:
-    num_chains, num_draws, _ = draws.shape
+    """`modes` are positions in words, with weights. `counts` are the calls and the evaluations."""
+    (num_chains, num_draws, size), (num_calls, num_evaluations) = parameters.draws.shape, counts
     title = (
         f"{_count(num_chains, 'chain')} of {_count(num_draws, 'draw')}, "
         f"for {_count(num_calls, 'model call')}"
     )
-    if num_distinct > num_calls:
-        title += f" ({_count(num_distinct, 'evaluation')} with those already paid for)"
+    if num_evaluations > num_calls:
+        title += f" ({_count(num_evaluations, 'evaluation')} with those already paid for)"
+    periods = np.zeros(size) if diagnostics.periods is None else diagnostics.periods
+    draws = unwrapped(parameters.draws, periods)
     rows = [
-        (name, *_estimates(draws[..., index]), *_mixing(diagnostics, index))
-        for index, name in enumerate(names)
+        (parameters.names[i], *_estimates(draws[..., i]), *_mixing(diagnostics, i))
+        for i in parameters.order
     ]
-    notes = _notes(diagnostics)
+    rows += [
+        (derived.names[i], *_estimates(derived.draws[..., i]), *"---")
+        for i in derived.order[:MAX_DERIVED_ROWS]
+    ]
+    notes = [*_findings(modes, evidence), *_notes(diagnostics), *diagnostics.notes]
+    if len(derived.order) > MAX_DERIVED_ROWS:
+        notes.insert(
+            0, f"{len(derived.order) - MAX_DERIVED_ROWS:,} more derived values are not shown."
+        )
+    if moved := [
+        parameters.names[i]
+        for i in parameters.order
+        if np.any(draws[..., i] != parameters.draws[..., i])
+    ]:
+        notes.insert(
+            0, f"Periodic, and shown in one piece across the ends of the range: {', '.join(moved)}."
+        )
     verdict = "NOT CONVERGED:" if diagnostics.problems else "Converged: every check passed."
     summary = Summary(_as_text(title, rows, notes, verdict, diagnostics.problems))
     summary._html = _as_html(title, rows, notes, verdict, diagnostics.problems)
@@ -76,6 +106,18 @@ def _mixing(diagnostics: Diagnostics, index: int) -> list[str]:
         _figure(diagnostics.ess_tail[index], ".0f"),
         _figure(diagnostics.rhat[index], ".3f"),
     ]
+
+
+def _findings(modes: list[tuple[str, float]], evidence: tuple[float, float]) -> list[str]:
+    found = []
+    if len(modes) > 1:
+        found += [
+            f"Mode {n} of {len(modes)} has weight {weight:.3f}, at {at}."
+            for n, (at, weight) in enumerate(modes, 1)
+        ]
+    if not math.isnan(evidence[0]):
+        found.append("Log evidence: {:.2f} ± {:.2f}.".format(*evidence))
+    return found
 
 
 def _notes(diagnostics: Diagnostics) -> list[str]:

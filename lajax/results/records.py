@@ -1,0 +1,89 @@
+"""The records that a saved file can hold, and their fields. See docs/formats.md.
+
+The names here are the format, and never change. A class or a field that is renamed in the code is
+mapped back to its name here, as ``stored=attribute``. A field that a file lacks takes its default.
+"""
+
+from typing import Any, NamedTuple
+
+from lajax.kernel.proposals import _Moments
+from lajax.kernel.state import LAState
+from lajax.models.evaluations import Evaluations
+from lajax.results.diagnostics import Diagnostics
+from lajax.results.surrogate import Surrogate
+from lajax.surrogate.gp.feasibility import FeasibleRegion
+from lajax.surrogate.gp.trend import Covariance, Trend
+from lajax.surrogate.gp.whitening import Whitening
+from lajax.surrogate.local.cache import Cache
+from lajax.surrogate.mixture import Mixture
+from lajax.surrogate.patch import Patch, Territory
+from lajax.target.coordinates import Box, Coordinates
+from lajax.target.coupling import Coupling
+
+FIELDS = {
+    "result": (
+        "draws num_evaluations evaluations diagnostics sample_stats modes log_evidence "
+        "log_evidence_error derived surrogate"
+    ),
+    "mode": "position weight",
+    "evaluations": "positions values sds derived",
+    "diagnostics": (
+        "rhat ess_bulk ess_tail predicted actual error_spread weight_efficiency pareto_k num_nan "
+        "problems notes derived_errors periods"
+    ),
+    "surrogate": "patches numbering anchor output_shape sources prior_factors functions",
+    "patch": "territory log_weight input_coordinates input_whitening trend feasible",
+    "territory": "coordinates whitening log_volume mixture",
+    "coordinates": "box free kinds a b limits couplings",
+    "box": "lower upper is_periodic",
+    "coupling": "axis center slopes directions squares cubes scale_slopes",
+    "whitening": "center scale axes inverse_axes",
+    "mixture": "log_weights means factors inverses",
+    "trend": "axes coefficients covariance centers stretched weights ceiling support",
+    "covariance": "variances metric tilt",
+    "feasible": "centers weights",
+    "state": (
+        "position logdensity gradient radius doubt num_steps level rng_key cache tuning cache_full "
+        "model_failed"
+    ),
+    "cache": "points values weights size lookup origin whitening",
+    "moments": "mean covariance log_step",
+}
+
+
+class Record(NamedTuple):
+    kind: type
+    attributes: dict[str, str]
+    """The attribute behind each stored field."""
+
+    def items(self, value: Any) -> list[tuple[str, Any]]:
+        return [
+            (stored, getattr(value, attribute)) for stored, attribute in self.attributes.items()
+        ]
+
+    def build(self, items: dict[str, Any]) -> Any:
+        return self.kind(**{self.attributes[stored]: value for stored, value in items.items()})
+
+
+def table(**more: type) -> dict[str, Record]:
+    """The only classes that a file can name. `more` are those that import this module."""
+    kinds = more | {
+        "evaluations": Evaluations,
+        "diagnostics": Diagnostics,
+        "surrogate": Surrogate,
+        "patch": Patch,
+        "territory": Territory,
+        "coordinates": Coordinates,
+        "box": Box,
+        "coupling": Coupling,
+        "whitening": Whitening,
+        "mixture": Mixture,
+        "trend": Trend,
+        "covariance": Covariance,
+        "feasible": FeasibleRegion,
+        "state": LAState,
+        "cache": Cache,
+        "moments": _Moments,
+    }
+    fields = {name: [field.split("=") for field in FIELDS[name].split()] for name in FIELDS}
+    return {name: Record(kinds[name], {f[0]: f[-1] for f in fields[name]}) for name in FIELDS}
