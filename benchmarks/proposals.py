@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
+from lajax.sampler.search.starts import find_modes
 
 from benchmarks.problems import load
 from lajax.kernel.proposals import MALA, OPTIMAL_STEP, Proposal, RandomWalk
@@ -14,7 +15,6 @@ from lajax.sampler.chains.chains import Chains
 from lajax.sampler.learning.loop import Learner
 from lajax.sampler.posterior import Posterior
 from lajax.sampler.search.opening import evaluate_starts
-from lajax.sampler.search.starts import find_modes
 from lajax.sampler.threads import single_blas_thread
 from lajax.target.density import Density
 from lajax.target.layout import Layout

@@ -6,12 +6,15 @@ from lajax.kernel.proposals import MALA, AdaptiveMetropolis, CustomProposal
 from lajax.kernel.refinement import check_and_refine
 from lajax.kernel.run import grow, run
 from lajax.kernel.step import la_step
+from lajax.models.outputs import Estimate
 from lajax.models.umbridge import UMBridgeModel
 from lajax.results.result import Result
 from lajax.results.saving import load, save
 from lajax.sampler.sample import sample
+from lajax.sampler.tune import tune
 from lajax.sampler.verdict import ConvergenceWarning
 from lajax.surrogate.local.fit import fit_local_poly
+from lajax.target.distributions import Periodic
 from lajax.target.forward import ForwardModel
 
 __all__ = [
@@ -19,7 +22,9 @@ __all__ = [
     "AdaptiveMetropolis",
     "ConvergenceWarning",
     "CustomProposal",
+    "Estimate",
     "ForwardModel",
+    "Periodic",
     "Result",
     "UMBridgeModel",
     "check_and_refine",
@@ -32,4 +37,5 @@ __all__ = [
     "run",
     "sample",
     "save",
+    "tune",
 ]

@@ -183,16 +183,28 @@ class ModelCallback:
         values = np.zeros(requests.shape + shape, points.dtype)
         is_ok = np.ones(requests.shape, bool)
         is_wanted = (requests == EVALUATE) | (requests == START_CHAIN)
-        if self._evaluator is None:
-            results = [self._try(layout, shape, point) for point in points[is_wanted]]
-        else:
-            results = self._try_together(self._evaluator, shape, points[is_wanted])
+        was_sound, results = self.error is None, self._results(layout, shape, points[is_wanted])
+        if was_sound and self.error is not None and self._jobs is None:
+            _warn(
+                "The model failed inside compiled code. It will not be called again, and the "
+                "chain has stopped with model_failed set; its cache keeps the evaluations. "
+                "lajax.run raises such errors, and can continue from this state.\n"
+                + "".join(traceback.format_exception(self.error))
+            )
         for at, value in zip(map(tuple, np.argwhere(is_wanted)), results, strict=True):
             is_ok[at] = value is not None
             # Beyond float32's range a log-density becomes -inf, which is what it means.
             with np.errstate(over="ignore"):
                 values[at] = 0 if value is None else value
         return values, is_ok
+
+    def _results(
+        self, layout: Layout, shape: tuple[int, ...], points: np.ndarray
+    ) -> list[np.ndarray | None]:
+        """What compiled code gets for each of `points`. A subclass may serve something else."""
+        if self._evaluator is None:
+            return [self._try(layout, shape, point) for point in points]
+        return self._try_together(self._evaluator, shape, points)
 
     def _try(self, layout: Layout, shape: tuple[int, ...], point: np.ndarray) -> np.ndarray | None:
         """The model's value at `point`, or None if the call failed or was refused."""
@@ -205,13 +217,6 @@ class ModelCallback:
             return self._checked(self._interruptibly(self._function, argument), shape)
         except BaseException as error:
             self.error = error
-            if self._jobs is None:
-                _warn(
-                    "The model failed inside compiled code. It will not be called again, and the "
-                    "chain has stopped with model_failed set; its cache keeps the evaluations. "
-                    "lajax.run raises such errors, and can continue from this state.\n"
-                    + "".join(traceback.format_exception(error))
-                )
             return None
 
     def _try_together(

@@ -1,56 +1,67 @@
-"""Warm-up's stand-in for the posterior: a trend, an edge and a fence around the evaluations."""
+"""Warm-up's stand-in for one hill of the posterior, which costs no model calls.
 
+    log p̂(x) = logdensity(x, trend(z)) - extrapolation_penalty(distance from z to an evaluation)
+
+where z is the model's input at x, whitened. It is -inf where the model is known to fail.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.stats import chi2
 
 from lajax.sampler.posterior import Data, Posterior
+from lajax.sampler.sensitivity import sensitivity
 from lajax.surrogate.gp.feasibility import FeasibleRegion
-from lajax.surrogate.gp.regression import Observations, Regression
-from lajax.surrogate.gp.trend import Trend, squared_distances
+from lajax.surrogate.gp.informed import num_informed
+from lajax.surrogate.gp.regression import Hyperparameters, Observations, Regression
+from lajax.surrogate.gp.trend import Trend, extrapolation_penalty
 from lajax.surrogate.gp.whitening import Whitening
+from lajax.surrogate.patch import Patch, Territory
 
 MAX_TREND_POINTS = 3072
 """The fit costs their number cubed. Evaluations beyond these serve the local polynomials."""
-MAX_EDGE_POINTS = 1024
-"""The same for the edge, on each side."""
-EDGE_HORIZON = 50.0
+MAX_FEASIBILITY_POINTS = 1024
+"""The same for the feasible region, on each side of its edge."""
+FAILURE_HORIZON = 50.0
 """Failures this many standard deviations away say nothing about the posterior's own edge."""
-TRUSTED_DISTANCE = 1.5
-"""Added to √d, the usual gap between points. Further trusts longer extrapolations."""
-MAX_REMOTENESS = 8.0
-"""In posterior depths. Deeper points show more of the shape, and bring in steeper cliffs."""
+FIT_HORIZON = 250.0
+"""Nor do values this far away say anything about its shape."""
+MAX_EXCESS_DEPTH = 8.0
+"""Points that lie further below the posterior than this many times its own depth are not fitted.
+Deeper points show more of the shape, and bring in steeper cliffs."""
 HEADROOM = 3.0
 """How far a log-density may be predicted above the best one seen."""
 
 
-def posterior_depth(dim: int) -> float:
-    """How far below its mode a Gaussian's log-density falls, but for one draw in a thousand."""
-    return float(chi2.isf(1e-3, dim) / 2)
+class Prediction(NamedTuple):
+    """The parts of the emulator's log-density. Where `smooth` is -inf, the rest mean nothing."""
 
+    smooth: Float[np.ndarray, " n"]
+    points: Float[np.ndarray, "n inputs"]
+    distance: Float[np.ndarray, " n"]
+    """To the nearest evaluation."""
 
-def extrapolation_penalty(distance: Any, dim: int) -> Any:
-    """The log-density given up for lying `distance` from the nearest evaluation.
-
-    It makes the surrogate integrable whatever the trend does, and recedes as points are added.
-    """
-    beyond = distance - (TRUSTED_DISTANCE + dim**0.5)
-    return 10 * (beyond * (beyond > 0)) ** 2
+    def penalty(self, leeway: Any = 0.0) -> Float[np.ndarray, " n"]:
+        return extrapolation_penalty(self.distance, self.points, leeway)
 
 
 @dataclass(frozen=True)
 class Emulator:
-    """A log-density that costs no model calls, and knows how sure it is."""
+    """A log-density that knows how sure it is."""
 
     posterior: Posterior
     whitening: Whitening
-    """Whitens the model's inputs."""
+    """Of the model's inputs."""
     regression: Regression
     trend: Trend
+    fitted: Bool[np.ndarray, " n"]
+    """Which rows of the data the trend was fitted to."""
     feasible: FeasibleRegion | None = None
+    owns: Callable[[np.ndarray], np.ndarray] | None = None
+    """Which positions, in the user's units, belong to this hill and to no other."""
 
     @classmethod
     def fit(
@@ -58,25 +69,34 @@ class Emulator:
         posterior: Posterior,
         data: Data,
         whitening: Whitening,
-        previous: "Emulator | None",
+        guess: Hyperparameters | None,
         unit: float = 1.0,
         headroom: float = HEADROOM,
     ) -> "Emulator":
-        """Fit to `data`, around `whitening`, across which the log-density varies by about `unit`."""
-        points = whitening.whiten(data.inputs)
-        remote = excess_depth(posterior, data, whitening, unit)
+        """Fit to `data`, whose log-density varies by about `unit` over a whitened unit."""
+        excess = excess_depth(posterior, data, whitening, unit)
         # Among equals the newest come first, since they were chosen to mend the last fit.
-        ranked = np.lexsort((-np.arange(len(remote)), remote))
-        used = np.sort(ranked[np.isfinite(remote[ranked])][:MAX_TREND_POINTS])
-        values = data.values[used].reshape(len(used), -1)
-        highest = data.select(np.argsort(-data.logdensities)[: 1 + len(used) // 4])
-        targets = values * posterior.sensitivity(highest) / unit
-        regression = Regression.fit(
-            Observations(points[used], targets, remote[used], whitening.axes),
-            previous.regression.hyperparameters if previous else None,
+        ranked = np.lexsort((-np.arange(len(excess)), excess))[:MAX_TREND_POINTS]
+        fitted = np.isin(np.arange(len(excess)), ranked) & np.isfinite(excess)
+        used = data.select(fitted)
+        values = used.values.reshape(len(used.values), -1)
+        highest = used.select(np.argsort(-used.logdensities)[: 1 + len(values) // 4])
+        weights = sensitivity(posterior, highest) / unit
+        stated = np.nan_to_num(used.sds.reshape(len(values), -1) * weights)
+        noise = 0.0 if stated.any() else posterior.quirks.noise / unit
+        is_large = posterior.has_many_inputs
+        observations = Observations(
+            whitening.whiten(used.inputs),
+            values * weights,
+            excess[fitted],
+            whitening.axes[:, : 0 if is_large else None],
+            noise,
+            (stated**2).sum(axis=1),
+            num_informed(len(whitening.center)) * is_large,
         )
+        regression = Regression.fit(observations, guess)
         ceiling = np.inf if posterior.has_simulator else values.max() + headroom
-        emulator = cls(posterior, whitening, regression, regression.trend(values, ceiling))
+        emulator = cls(posterior, whitening, regression, regression.trend(values, ceiling), fitted)
         return emulator.with_feasibility(data, unit)
 
     def with_feasibility(self, data: Data, unit: float = 1.0) -> "Emulator":
@@ -84,29 +104,31 @@ class Emulator:
         points = self.whitening.whiten(data.inputs)
         works = np.isfinite(excess_depth(self.posterior, data, self.whitening, unit))
         avoid, unseen = data.failed, ~works & np.isfinite(data.logdensities)
-        if unseen.any() and not self.posterior.has_simulator:
+        is_near = np.linalg.norm(points, axis=1) < FAILURE_HORIZON
+        if (unseen := unseen & is_near).any() and not self.posterior.has_simulator:
             expected = data.logdensities.max() - self.smooth(data.positions[unseen])
-            avoid[unseen] = expected / unit < posterior_depth(self.posterior.dim)
-        avoid &= np.linalg.norm(points, axis=1) < EDGE_HORIZON
-        if not avoid.any():
+            avoid[unseen] = expected / unit < self.posterior.depth
+        if not (avoid := avoid & is_near).any():
             return self
-        labelled = np.concatenate(
-            [np.flatnonzero(side)[-MAX_EDGE_POINTS:] for side in (works, avoid)]
-        )
+        sides = [np.flatnonzero(side)[-MAX_FEASIBILITY_POINTS:] for side in (works, avoid)]
+        labelled = np.concatenate(sides)
         return replace(self, feasible=FeasibleRegion.fit(points[labelled], works[labelled]))
+
+    def patch(self, territory: Territory, log_weight: float) -> Patch:
+        inputs = self.posterior.input_coordinates
+        return Patch(
+            territory, np.asarray(log_weight), inputs, self.whitening, self.trend, self.feasible
+        )
 
     def points(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n inputs"]:
         return self.whitening.whiten(self.posterior.inputs(positions))
 
     def smooth(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
-        """The log-density by the trend alone, carried on past bounds, edge and fence."""
-        values = self.trend(self.points(positions))
-        return self.posterior.logdensity(
-            positions, values.reshape(-1, *self.posterior.density.output_shape)
-        )
+        """The log-density by the trend alone, carried on past bounds, failures and evaluations."""
+        return self._smooth(positions, self.points(positions))
 
     def margin(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
-        """The edge's score: above 1 where the model works, below -1 where it fails."""
+        """The feasible region's score: above 1 where the model works, below -1 where it fails."""
         if self.feasible is None:
             return np.full(len(positions), np.inf)
         return self.feasible(self.points(positions))
@@ -116,36 +138,45 @@ class Emulator:
         margins = self.margin(positions)
         return (margins > 0) | (margins == margins.max())
 
-    def nearest_distance(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
-        """The whitened distance to the nearest evaluation."""
-        nearest = squared_distances(self.points(positions), self.trend.centers).min(axis=1)
-        return np.sqrt(np.abs(nearest))
-
-    def predictive_sd(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
-        """The standard deviation of the log-density's error, as the regression sees it."""
-        return self.regression.deviations(self.points(positions))
-
-    def __call__(
-        self, positions: Float[np.ndarray, "n d"], leeway: float = 0.0
-    ) -> Float[np.ndarray, " n"]:
-        """The log-density wherever the model may yet work, with the fence `leeway` further out."""
-        possible = self.posterior.inside(positions) & (self.margin(positions) > -1)
-        penalty = extrapolation_penalty(
-            self.nearest_distance(positions) - leeway, len(self.whitening.center)
+    def predict(self, positions: Float[np.ndarray, "n d"], least_margin: float = -1) -> Prediction:
+        """Wherever the model may yet work, and the position is this hill's own."""
+        count, posterior = len(positions), self.posterior
+        whole = Prediction(
+            np.full(count, -np.inf), np.zeros((count, len(self.whitening.center))), np.zeros(count)
         )
-        return np.where(possible, self.smooth(positions) - penalty, -np.inf)
+        rows = np.flatnonzero(posterior.coordinates.contains(positions))
+        if self.owns is not None:
+            rows = rows[self.owns(posterior.to_user(positions[rows]))]
+        points = self.points(positions[rows])
+        is_possible = np.linalg.norm(points, axis=1) < 2 * FIT_HORIZON
+        if self.feasible is not None:
+            is_possible &= self.feasible(points) > least_margin
+        rows, points = rows[is_possible], points[is_possible]
+        if len(rows):
+            whole.smooth[rows], whole.points[rows] = self._smooth(positions[rows], points), points
+            whole.distance[rows] = self.trend.distance(points)
+        return whole
+
+    def __call__(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
+        prediction = self.predict(positions)
+        return prediction.smooth - prediction.penalty()
+
+    def _smooth(self, positions: np.ndarray, points: np.ndarray) -> np.ndarray:
+        values = self.trend(points).reshape(len(points), *self.posterior.density.output_shape)
+        return self.posterior.logdensity(positions, values)
 
 
 def excess_depth(
     posterior: Posterior, data: Data, whitening: Whitening, unit: float = 1.0
-) -> np.ndarray:
+) -> Float[np.ndarray, " n"]:
     """How far each evaluation lies below the posterior; inf if it could only spoil a fit."""
-    limit = posterior_depth(posterior.dim)
     with np.errstate(over="ignore"):
         depth = (data.logdensities.max() - data.logdensities) / unit
         radius = np.linalg.norm(whitening.whiten(data.inputs), axis=1)
+    is_best = depth == 0
     if posterior.has_simulator:  # outputs stay smooth however badly they fit the data
         depth = np.minimum(depth, radius**2 / 2)
+    limit = posterior.depth + 3 * posterior.quirks.noise / unit
     excess = np.maximum(depth - limit, 0)
-    usable = ~data.failed & (excess <= MAX_REMOTENESS * limit) & ((radius < 1e3) | (depth == 0))
-    return np.where(usable, excess, np.inf)
+    usable = ~data.failed & (excess <= MAX_EXCESS_DEPTH * limit) & (radius < FIT_HORIZON)
+    return np.where(usable | is_best, excess, np.inf)

@@ -1,123 +1,178 @@
-"""The stages of `sample`: climb, learn, draw, check."""
+"""The stages of `sample`: tune, run, check; and again for as long as the check finds more to do."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from lajax.models.evaluator import Evaluations
-from lajax.results.diagnostics import MIN_ESS, Check, Diagnostics, Mixing, compare, measure_mixing
+from lajax.results.diagnostics import MIN_ESS, Diagnostics, Mixing, measure_mixing, periods_of
+from lajax.results.problems import Problem
 from lajax.results.result import Result
-from lajax.sampler import verdict
-from lajax.sampler.arguments import Region
-from lajax.sampler.chains.chains import MAX_THIN, Chains
-from lajax.sampler.emulator import MAX_TREND_POINTS
-from lajax.sampler.learning.loop import Learner, State
-from lajax.sampler.posterior import BudgetSpent, Posterior
-from lajax.sampler.progress import Progress
-from lajax.sampler.search.modes import missed_mode
-from lajax.sampler.search.opening import evaluate_starts
-from lajax.sampler.search.starts import find_modes
+from lajax.results.surrogate import Surrogate
+from lajax.sampler import derived, verdict
+from lajax.sampler.chains.chains import MAX_THIN, draw, start_chains
+from lajax.sampler.check import HeldOut, hold_out, shifted_parameters
+from lajax.sampler.evidence import log_evidence
+from lajax.sampler.learning.atlas import refitted
+from lajax.sampler.learning.error import Errors
+from lajax.sampler.modes import find_modes
+from lajax.sampler.session import Session
+from lajax.sampler.warmup import WarmUp, begin, resumable
+from lajax.surrogate.frozen import stacked
 
 NOMINAL_DRAWS = 4000
-"""With more draws than this, warm-up aims below `tolerance`, so that bias falls with the noise."""
+"""With more draws than this, warm-up aims lower, so that bias falls with the Monte Carlo error."""
 TIGHTENING = 0.75
 """After a failed check, warm-up aims this much lower."""
+MAX_RETRIES = 5
+SLACK = 1.4
+"""Estimates of the error scatter, so a run is judged against this multiple of what it aimed for."""
+WELL_MIXED = 1 / 3
+"""The chains are run again, thinned three times as much, if their ESS is below this share."""
+
+
+class Attempt(NamedTuple):
+    """One run of the chains, and how it stood up to the model."""
+
+    draws: Float[np.ndarray, "chain draw full"]
+    stats: dict[str, np.ndarray]
+    mixing: Mixing
+    held_out: HeldOut
+    problems: list[Problem]
+    """Those of the check."""
 
 
 @dataclass(frozen=True)
 class Pipeline:
-    """The checked settings of one call to `sample`."""
-
-    seed: list[int]
-    region: Region
+    session: Session
     num_chains: int
     num_draws: int
-    batch_size: int
-    tolerance: float
-    progress: Progress
 
     @property
     def total_draws(self) -> int:
         return self.num_chains * self.num_draws
 
-    def run(self, posterior: Posterior) -> Result:
+    def run(self) -> Result:
         """A failed check sends the run back to learning, with the checked points as new data."""
-        rng, budget = np.random.default_rng(self.seed), posterior.evaluator.remaining
-        self.progress.stage("Finding the mode")
-        posterior, starts = evaluate_starts(posterior, self.region.starts)
-        posterior = replace(posterior, reserve=int(min(verdict.CHECK_SIZE, budget / 3)))
-        modes = find_modes(posterior, starts, self.region.scale, self.batch_size)
-
-        patience = _patience(posterior.dim, budget)
-        learner = Learner(rng, posterior, self.batch_size, self.tolerance, patience)
-        state = learner.init(modes[0].whitening)
-        aim = self.tolerance * min(1, NOMINAL_DRAWS / self.total_draws) ** 0.5
-        while True:
-            self.progress.stage("Learning the surrogate")
-            state, cloud, report = learner.improve(state, aim)
-            unlearned = verdict.warmup_problems(report)
-            self.progress.stage("Sampling")
-            draws, stats, mixing = self._draw(rng, state, cloud, is_hopeless=bool(unlearned))
-            self.progress.stage("Checking")
-            state, check = self._check(learner, state, draws, stats["lp"])
-            mismatched = verdict.check_problems(check, self.tolerance)
-            can_retry = posterior.affordable and len(check.actual) == verdict.CHECK_SIZE
-            if report.obstacle or not mismatched or not can_retry:
+        posterior, settings, progress = self.session[:3]
+        aim = settings.aim.scaled(min(1, NOMINAL_DRAWS / self.total_draws) ** 0.5)
+        warmup, evaluator = begin(posterior, settings, progress), posterior.evaluator
+        for retries_left in reversed(range(MAX_RETRIES + 1)):
+            warmup, attempt = self._attempt(warmup.learned(aim))
+            can_go_on = retries_left and warmup.posterior.affordable and not warmup.is_stuck
+            if attempt.problems and not attempt.held_out.is_too_small and can_go_on:
+                aim = aim.scaled(TIGHTENING)
+                continue
+            if warmup.has_more_to_explore:
+                warmup = warmup.explored()
+            # The check and the exploring may have shown that more must be learned.
+            num_calls, num_hills = len(evaluator.positions), len(warmup.atlas.hills)
+            warmup = warmup.learned(settings.aim.scaled(SLACK))
+            if (len(evaluator.positions), len(warmup.atlas.hills)) == (num_calls, num_hills):
                 break
-            aim *= TIGHTENING
-            state = learner.refit(state)
+            if not retries_left or not self._shifted(warmup, attempt.draws, attempt.mixing):
+                break
+        return self._result(warmup, attempt)
 
-        missed = missed_mode(replace(posterior, reserve=0), modes, draws.reshape(-1, posterior.dim))
-        problems = (
-            *unlearned,
-            *verdict.mode_problems(modes[0], missed),
-            *mismatched,
-            *verdict.mixing_problems(mixing, self.total_draws),
+    def _attempt(self, warmup: WarmUp) -> tuple[WarmUp, Attempt]:
+        settings, progress, rng = self.session.settings, self.session.progress, warmup.learner.rng
+        progress.stage("Sampling")
+        draws, stats, mixing = self._draw(warmup)
+        progress.stage("Checking")
+        pooled, posterior = (
+            draws.reshape(self.total_draws, -1),
+            replace(warmup.posterior, reserve=0),
         )
-        positions, values = posterior.evaluator.everything()
-        num_nan = int(np.isnan(values).reshape(len(values), -1).any(axis=1).sum())
-        return Result(
-            draws=self.region.layout.unflatten(draws),
-            num_evaluations=posterior.evaluator.num_evaluations,
-            evaluations=Evaluations(self.region.layout.unflatten(positions), values),
-            diagnostics=Diagnostics(
-                **mixing._asdict(), **check._asdict(), num_nan=num_nan, problems=problems
-            ),
-            sample_stats=stats,
+        limit, known = (
+            settings.tolerance or SLACK * settings.aim.logdensity,
+            len(posterior.evaluator.positions),
         )
+        held_out = resumable(
+            lambda: hold_out(rng, posterior, warmup.atlas, pooled, stats["lp"].ravel(), limit)
+        )
+        if len(posterior.evaluator.positions) > known:
+            warmup = warmup._replace(atlas=refitted(rng, warmup.atlas, pooled[held_out.rows]))
+        problems = verdict.check_problems(held_out, self._shifted(warmup, draws, mixing))
+        return warmup, Attempt(draws, stats, mixing, held_out, problems)
 
-    def _draw(
-        self, rng: np.random.Generator, state: State, cloud: np.ndarray, is_hopeless: bool
-    ) -> tuple[Float[np.ndarray, "chain draw d"], dict[str, np.ndarray], Mixing]:
+    def _draw(self, warmup: WarmUp) -> tuple[np.ndarray, dict[str, np.ndarray], Mixing]:
         """Run the chains, and again with more thinning if that is all they lack."""
-        chains = Chains(rng, state.emulator, cloud, self.num_chains)
+        session, posterior = self.session, warmup.posterior
         # A few more points cannot mend a surrogate that warm-up had to give up on.
-        chains.tune(None if is_hopeless else state.estimate.error / self.tolerance)
+        is_hopeless = bool(
+            verdict.warmup_problems(warmup.account(session.settings.aim.scaled(SLACK)))
+        )
+        error = None if is_hopeless else warmup.relative_error(session.settings.aim)
         can_pass = not is_hopeless and self.total_draws >= 1.5 * MIN_ESS
-        while True:
-            draws, stats = chains.sample(self.num_draws, self.progress.draws)
-            mixing = measure_mixing(draws)
-            is_independent = mixing.passed and mixing.least_ess > self.total_draws / 3
-            if is_independent or not can_pass or chains.thin >= MAX_THIN:
-                return draws, stats, mixing
-            chains.thin = min(3 * chains.thin, MAX_THIN)
+        with jax.enable_x64(True):
+            chains = start_chains(
+                warmup.learner.rng, warmup.atlas, session.callback_for, self.num_chains, error
+            )
+            chains = chains._replace(evaluator=posterior.metered())
+            while True:
+                chains, draws, stats = draw(chains, self.num_draws, session.progress.draws)
+                mixing = measure_mixing(draws, posterior.coordinates.box)
+                is_mixed = mixing.passed and mixing.least_ess > WELL_MIXED * self.total_draws
+                if is_mixed or not can_pass or chains.thin >= MAX_THIN:
+                    return draws, stats, mixing
+                chains = chains._replace(thin=min(3 * chains.thin, MAX_THIN))
 
-    def _check(
-        self, learner: Learner, state: State, draws: np.ndarray, predicted: np.ndarray
-    ) -> tuple[State, Check]:
-        """Call the model at some of the draws, and compare it with what the chains used there."""
-        posterior = replace(learner.posterior, reserve=0)
-        positions = draws.reshape(-1, posterior.dim)
-        size = int(min(verdict.CHECK_SIZE, posterior.affordable, len(positions)))
-        rows = learner.rng.choice(len(positions), size, replace=False)
-        try:
-            batch = posterior.evaluate(positions[rows])
-        except BudgetSpent:  # a retry took a call
-            return state, compare(np.empty(0), np.empty(0))
-        return learner.test(state, batch), compare(predicted.ravel()[rows], batch.logdensities)
+    def _shifted(self, warmup: WarmUp, draws: np.ndarray, mixing: Mixing) -> list[str]:
+        if not mixing.passed:  # Then they say too little to disagree with anything.
+            return []
+        return shifted_parameters(
+            warmup.atlas, draws.reshape(self.total_draws, -1), mixing.least_ess
+        )
+
+    def _result(self, warmup: WarmUp, attempt: Attempt) -> Result:
+        settings, posterior, atlas = self.session.settings, warmup.posterior, warmup.atlas
+        layout, evaluator, aim = settings.region.layout, posterior.evaluator, settings.aim
+        account = warmup.account(aim.scaled(SLACK))
+        quantities = derived.approximate(atlas, attempt.draws, attempt.held_out.rows)
+        problems = verdict.warmup_problems(account)
+        if account.fault is None:
+            problems += verdict.check_problems(
+                attempt.held_out, self._shifted(warmup, attempt.draws, attempt.mixing)
+            )
+            problems += verdict.mixing_problems(attempt.mixing, self.total_draws)
+            problems += verdict.derived_problems(quantities)
+        evaluations = evaluator.evaluations()
+        values = evaluations.values.reshape(len(evaluations.values), -1)
+        diagnostics = Diagnostics(
+            attempt.mixing.rhat,
+            attempt.mixing.ess_bulk,
+            attempt.mixing.ess_tail,
+            **attempt.held_out.check._asdict(),
+            num_nan=int(np.isnan(values).any(axis=1).sum()),
+            problems=tuple(problems),
+            notes=(
+                *([] if problems else [_vouched(warmup.errors, settings.tolerance)]),
+                *verdict.notes(account),
+            ),
+            derived_errors=quantities.errors,
+            periods=periods_of(settings.region.box),
+        )
+        pooled = attempt.draws.reshape(self.total_draws, -1)
+        return Result(
+            layout.unflatten(attempt.draws),
+            evaluator.num_evaluations,
+            evaluations,
+            diagnostics,
+            attempt.stats,
+            find_modes(warmup.learner.rng, atlas),
+            *log_evidence(atlas),
+            quantities.draws,
+            Surrogate.of(
+                stacked(atlas.pruned().patches()), posterior.density, posterior.sources, pooled
+            ),
+        )
 
 
-def _patience(dim: int, budget: float) -> int:
-    """The points warm-up may add before it gives up. A user who sets a budget means it."""
-    return MAX_TREND_POINTS if budget < np.inf else min(500 + 150 * dim, MAX_TREND_POINTS)
+def _vouched(errors: Errors, tolerance: float | None) -> str:
+    text = (
+        f"The surrogate's likely error is {max(errors.mean, 0.01):.2f} standard deviations in a "
+        f"mean and {max(errors.quantile, 0.01):.2f} in a 5% or 95% quantile"
+    )
+    return f"{text}." if tolerance is None else f"{text}, and within {tolerance:g} in log-density."

@@ -1,21 +1,26 @@
-"""The user's posterior as `sample` sees it: flat float64 vectors, in batches, on the host."""
+"""The user's posterior as `sample` sees it: float64 batches on the host, in its own coordinates.
+
+Here a *position* is a vector in `Posterior.coordinates`, and a log-density includes their Jacobian.
+Whatever is in the user's units has "user" in its name.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, Int
+from scipy.stats import chi2
 
 from lajax.models.evaluator import Evaluator
 from lajax.models.outputs import failed_rows
+from lajax.target.coordinates import Box, Coordinates
 from lajax.target.density import Density
 
-CHUNK = 128
-"""The cheap functions are compiled for this many positions, whatever the size of a batch."""
+MANY_INPUTS = 12
+"""Past this, the d²/2 terms of a quadratic cost a simulator more calls than they save."""
 
 
 class BudgetSpent(Exception):
@@ -23,12 +28,15 @@ class BudgetSpent(Exception):
 
 
 class Data(NamedTuple):
-    """The evaluations in hand."""
+    """Evaluations, one a row."""
 
+    user_positions: Float[np.ndarray, "n full"]
     positions: Float[np.ndarray, "n d"]
     inputs: Float[np.ndarray, "n inputs"]
     values: Float[np.ndarray, "n *output"]
     logdensities: Float[np.ndarray, " n"]
+    sds: Float[np.ndarray, "n ..."]
+    """The noise that the model stated for `values`, or NaN."""
 
     @property
     def failed(self) -> Bool[np.ndarray, " n"]:
@@ -45,85 +53,170 @@ class Data(NamedTuple):
         return Data(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
 
-@dataclass(frozen=True)
+class Quirks(NamedTuple):
+    """The ways in which the model has been seen not to be a smooth function of position."""
+
+    noise: float = 0.0
+    """The scatter of its log-density between points too close together for that to change."""
+    is_random: bool = False
+    """Whether it scatters at the very same point, so that a repeat is worth a call."""
+    states_noise: bool = False
+    floor: Any = None
+    """A value that it returns in place of -inf."""
+    fails_at_random: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Posterior:
-    """A density, its bounds, and the evaluator that pays for model calls."""
+    """A density, coordinates for it, and the evaluator that pays for model calls."""
 
     density: Density
-    lower: Float[np.ndarray, " d"]
-    upper: Float[np.ndarray, " d"]
+    coordinates: Coordinates
     evaluator: Evaluator
+    sources: Int[np.ndarray, " inputs"] | None = None
+    """For each of a ForwardModel's `inputs`, the parameter that it is a copy of, or -1."""
+    extent: Float[np.ndarray, " d"] | None = None
+    """The prior's standard deviations in the coordinates that searches use, if it has them."""
+    quirks: Quirks = Quirks()
     reserve: int = 0
     """Calls of the budget that are kept back for the final check."""
+    is_halted: bool = False
+    """Whether no further call is worth making, whatever the budget."""
     model_context: Callable[[], AbstractContextManager] = nullcontext
 
     @property
     def affordable(self) -> float:
-        return max(self.evaluator.remaining - self.reserve, 0)
+        return 0 if self.is_halted else max(self.evaluator.remaining - self.reserve, 0)
 
     @property
     def dim(self) -> int:
-        return len(self.lower)
+        return len(self.coordinates.free)
+
+    @cached_property
+    def depth(self) -> float:
+        """How far below its mode a Gaussian's log-density falls, but for one draw in a thousand."""
+        return float(chi2.isf(1e-3, self.dim) / 2)
 
     @property
     def has_simulator(self) -> bool:
         return self.density.has_simulator
 
-    def inside(self, positions: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
-        return np.all((self.lower <= positions) & (positions <= self.upper), axis=1)
+    @property
+    def has_many_inputs(self) -> bool:
+        """Whether the simulator is learned richly only in the directions that the data inform."""
+        return self.has_simulator and len(self.input_coordinates.free) > MANY_INPUTS
+
+    @property
+    def names(self) -> list[str]:
+        return [self.density.layout.names[index] for index in self.coordinates.free]
+
+    @cached_property
+    def input_coordinates(self) -> Coordinates:
+        """Those of the model's inputs. An input that is a parameter shares that one's map."""
+        own, sources = self.coordinates, self.sources
+        if sources is None:
+            return own._replace(couplings=()) if self.has_simulator else own
+        sides = zip(own.box, Box.unbounded(len(sources)), strict=True)
+        plain = Coordinates.plain(Box(*(np.where(sources < 0, b, a[sources]) for a, b in sides)))
+        copies = sources[plain.free] >= 0
+        axes = np.searchsorted(own.free, sources[plain.free][copies])
+        return plain.with_map(copies, own.kinds[axes], own.a[axes], own.b[axes])
+
+    def using(self, coordinates: Coordinates) -> "Posterior":
+        return replace(self, coordinates=coordinates)
+
+    def having(self, **quirks: Any) -> "Posterior":
+        return replace(self, quirks=self.quirks._replace(**quirks))
+
+    def to_user(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n full"]:
+        """The nearest points of the box, since the user's functions need not work outside it."""
+        return self.coordinates.box.clip(self.coordinates.to_user(positions))
 
     def allows(self, positions: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
         """Whether the bounds and the prior leave any reason to call the model."""
-        if self.density.logprior_fn is None:
-            return self.inside(positions)
-        return self.inside(positions) & np.isfinite(self._map(Density.logprior, positions))
+        is_inside = self.coordinates.contains(positions)
+        is_inside[is_inside] = may_call(
+            self.density, self.coordinates.box, self.to_user(positions[is_inside])
+        )
+        return is_inside
 
     def inputs(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n inputs"]:
-        return positions if self.density.inputs_fn is None else self._map(Density.inputs, positions)
+        if self.sources is None:
+            return self.coordinates.uncoupled(positions)[0] if self.has_simulator else positions
+        inputs = self.input_coordinates.from_user(self.density.inputs_rows(self.to_user(positions)))
+        # A copy of a parameter goes on past the bounds, so that differences can be taken there.
+        sources, u = (
+            self.sources[self.input_coordinates.free],
+            self.coordinates.uncoupled(positions)[0],
+        )
+        beyond = u - np.clip(u, *self.coordinates.limits)
+        return inputs + (sources >= 0) * beyond[:, np.searchsorted(self.coordinates.free, sources)]
 
     def logdensity(self, positions: np.ndarray, values: np.ndarray) -> Float[np.ndarray, " n"]:
         """The log-posterior given the model's values, with -inf for anything not finite."""
-        if self.has_simulator or self.density.logprior_fn is not None:
-            values = self._map(Density.logdensity, positions, values)
-        return np.where(np.isfinite(values), values, -np.inf)
+        in_user_units = self.density.logdensity_rows(self.to_user(positions), values)
+        return in_user_units + self.coordinates.log_jacobian(positions)
 
-    def sensitivity(self, data: Data) -> Float[np.ndarray, " outputs"]:
-        """The typical change in log-density for a unit change in each of the model's outputs."""
-        if not self.has_simulator:
-            return np.ones(1)
-        slopes = self._map(Density.output_gradient, data.positions, data.values).reshape(
-            len(data.values), -1
-        )
-        return np.sqrt(np.mean(np.where(np.isfinite(slopes), slopes, 0) ** 2, axis=0))
-
-    def evaluate(self, positions: Float[np.ndarray, "n d"]) -> Data:
+    def evaluate(self, positions: Float[np.ndarray, "n d"], repeat: bool = False) -> Data:
         """Call the model at all `positions`, or raise `BudgetSpent` after as many as are paid."""
+        return self.evaluate_user(self.to_user(positions), repeat)
+
+    def evaluate_user(self, user_positions: np.ndarray, repeat: bool = False) -> Data:
+        count = int(min(len(user_positions), self.affordable))
         with self.model_context():
-            values = self.evaluator(positions[: int(min(len(positions), self.affordable))])
-        if len(values) < len(positions):
+            values = self.evaluator(user_positions[:count], repeat)
+        if len(values) < len(user_positions):
             raise BudgetSpent
-        return self.describe(positions, values)
+        return self.describe(user_positions, values)
+
+    def recall(self, user_positions: Float[np.ndarray, "n full"]) -> Data:
+        """Evaluations that are already paid for."""
+        return self.describe(user_positions, self.evaluator(user_positions))
+
+    def metered(self) -> "Metered":
+        return Metered(self)
 
     def data(self) -> Data:
-        return self.describe(self.evaluator.positions, self.evaluator.values)
+        """Every evaluation so far."""
+        evaluator = self.evaluator
+        sds = evaluator.sds if self.quirks.states_noise else None
+        data = self.describe(evaluator.positions, evaluator.values, sds)
+        return data.select(~data.failed) if self.quirks.fails_at_random else data
 
-    def describe(self, positions: np.ndarray, values: np.ndarray) -> Data:
-        data = Data(positions, self.inputs(positions), values, np.full(len(values), -np.inf))
-        usable = ~data.failed & self.inside(positions)
-        if usable.any():
-            data.logdensities[usable] = self.logdensity(positions[usable], values[usable])
-        return data
+    def describe(self, user_positions: np.ndarray, values: np.ndarray, sds: Any = None) -> Data:
+        if self.quirks.floor is not None:
+            is_floor = (values == self.quirks.floor).reshape(len(values), -1).all(axis=1)
+            values = np.where(is_floor, -np.inf, values.T).T
+        positions, box = self.coordinates.from_user(user_positions), self.coordinates.box
+        usable = ~failed_rows(values) & box.contains(user_positions)
+        logdensities = np.full(len(values), -np.inf)
+        logdensities[usable] = self.density.logdensity_rows(user_positions[usable], values[usable])
+        logdensities += self.coordinates.log_jacobian(positions)
+        if sds is None:
+            sds = np.full(len(values), np.nan)
+        inputs = self.inputs(positions)
+        return Data(user_positions, positions, inputs, values, logdensities, sds)
 
-    def _map(self, method: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
-        count = len(arrays[0])
-        if count == 0:
-            return self._map(method, *(np.zeros((1, *a.shape[1:])) for a in arrays))[:0]
-        chunks = np.arange(-(-count // CHUNK) * CHUNK).reshape(-1, CHUNK) % count
-        with jax.enable_x64(True):
-            parts = [_mapped(method, self.density, *(a[rows] for a in arrays)) for rows in chunks]
-        return np.concatenate(parts)[:count]
+    def converted(self, data: Data) -> Data:
+        """`data`, which came from other coordinates, in these."""
+        return self.describe(data.user_positions, data.values, data.sds)
 
 
-@partial(jax.jit, static_argnums=0)
-def _mapped(method: Callable[..., Array], density: Density, *arrays: Array) -> Array:
-    return jax.vmap(partial(method, density))(*arrays)
+class Metered(NamedTuple):
+    """The evaluator as the chains use it: it leaves the reserve alone."""
+
+    posterior: Posterior
+
+    def __call__(self, user_positions: np.ndarray) -> np.ndarray:
+        count = int(min(len(user_positions), self.posterior.affordable))
+        with self.posterior.model_context():
+            return self.posterior.evaluator(user_positions[:count])
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.posterior.evaluator, name)
+
+
+def may_call(density: Density, box: Box, user_positions: np.ndarray) -> Bool[np.ndarray, " n"]:
+    is_allowed = box.contains(user_positions)
+    is_allowed[is_allowed] = np.isfinite(density.logprior_rows(user_positions[is_allowed]))
+    return is_allowed

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from lajax.sampler.search.modes import missed_mode
 
 from lajax.models.evaluator import Evaluator
 from lajax.sampler.posterior import Posterior
 from lajax.sampler.search.climb import Mode
-from lajax.sampler.search.modes import missed_mode
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.target.density import Density
 from lajax.target.layout import Layout

@@ -8,10 +8,10 @@ from scipy.stats import multivariate_t
 from lajax.kernel.state import Site
 from lajax.sampler.chains.proposal import MixtureProposal
 from lajax.sampler.learning.particles import Particles
-from lajax.sampler.mixture import Mixture
 from lajax.surrogate.gp.design import most_informative
 from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.whitening import Whitening
+from lajax.surrogate.mixture import Mixture
 
 
 def clumps(count=2000):

@@ -1,159 +1,170 @@
-"""Several chains on one shared cache: tune them, draw from them, refine between stretches."""
+"""Several chains on one shared cache: start them, set their schedule, and draw from them."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Float
 
-from lajax.kernel.algorithm import Algorithm
+from lajax.kernel.keys import THREEFRY
+from lajax.kernel.running.caches import share
+from lajax.kernel.running.draws import Draws
+from lajax.kernel.running.shared import run_shared
+from lajax.kernel.state import LAState
 from lajax.results.diagnostics import measure_mixing
-from lajax.sampler.chains.frozen import FrozenEmulator
-from lajax.sampler.chains.proposal import MixtureProposal
-from lajax.sampler.chains.residuals import choose_basis, refinements, residual_cache
-from lajax.sampler.chains.segment import SEGMENT, Trace, run_segment
-from lajax.sampler.emulator import Emulator
-from lajax.sampler.mixture import Mixture
-from lajax.sampler.posterior import BudgetSpent
-from lajax.surrogate.gp.whitening import Whitening
+from lajax.sampler.chains.kernel import NEVER, TunedKernel
+from lajax.sampler.chains.proposal import HamiltonianProposal, MixtureProposal
+from lajax.sampler.chains.residuals import ResidualCallback, residual_cache
+from lajax.sampler.learning.atlas import Atlas
+from lajax.surrogate.frozen import Frozen, stacked
+from lajax.target.host import raise_kept_error
 
-PILOT_SEGMENTS = 4
+SEGMENT = 250
+"""Draws between two reports of progress."""
+PILOT_DRAWS, MIN_PILOT_DRAWS = 4000, 100
+"""Of all the chains together, and of each. A tenth of them are dropped as burn-in."""
 THIN_PER_AUTOCORRELATION = 1.5
 """Steps between draws, in autocorrelation times. At 1.5 a draw is worth 0.9 independent ones."""
-MAX_THIN = 100
-FIRST_DUE_SHARE = 1e-3
-"""The first threshold is exceeded by this share of draws: those in the widest gaps."""
+INDEPENDENT, MEASURABLE = 1.3, 10.0
+"""Autocorrelation times, in draws. Below the first, thinning is left as it is. Above the second,
+the pilot was too short to tell, and is run again."""
+FIRST_THIN, MAX_THIN = 2, 100
+THRESHOLD_MARGIN = 1.25
+"""The first threshold is this much above every step of the pilot. Lower refines sooner."""
 HEAD_START = 8000
-"""The draws that a surrogate just within tolerance is worth before its threshold must fall."""
+"""The draws that a surrogate just within its aim is worth before its threshold must fall."""
 LEAST_ERROR = 0.25
-"""No surrogate is believed to be better than this share of the tolerance, so all are refined."""
+"""No surrogate is believed to be better than this share of the aim, so all are refined."""
 MAX_STEPS = 2**30
-NEVER = 1e100
-"""A threshold that no draw exceeds, until `tune` sets the real one."""
 
 
-class Chains:
-    """Chains that sample `emulator` plus local polynomials of its residuals."""
+class Chains(NamedTuple):
+    """A tuned kernel, a batch of its states, and the steps between nearly independent draws."""
 
-    def __init__(
-        self,
-        rng: np.random.Generator,
-        emulator: Emulator,
-        cloud: Float[np.ndarray, "n d"],
-        num_chains: int,
-    ) -> None:
-        """Start from, and adapt the proposal to, a `cloud` of draws from the emulator."""
-        self.rng, self.emulator, self.posterior = rng, emulator, emulator.posterior
-        self.whitening = Whitening.of(cloud)
-        whitened = self.whitening.whiten(cloud)
-        self.cache = residual_cache(emulator, self.posterior.data())
-        basis = choose_basis(len(emulator.whitening.center), int(self.cache.size))
-        self.algorithm = Algorithm(
-            basis=basis,
-            num_neighbors=2 * basis.size,
-            proposal=MixtureProposal(Mixture.fit(rng, whitened)),
-            gamma0=NEVER,
-            gamma1=0.5,
-            tau0=np.inf,
-            **self._hooks(basis.degree),
+    kernel: TunedKernel
+    states: LAState
+    thin: int
+    evaluator: Any = None
+    """Makes and counts the chains' calls, if the kernel's own should not."""
+
+    def run(self, num_draws: int) -> tuple["Chains", Draws]:
+        """Positions come back flat."""
+        states, draws = self.kernel.callback.attend(
+            lambda: run_shared(self.kernel, self.states, num_draws * self.thin, self.thin),
+            lambda result: result[0],
+            self.evaluator and nullcontext(self.evaluator),
         )
-        self.positions = rng.choice(whitened[emulator.is_feasible(cloud)], num_chains)
-        self.thin, self.num_steps = 2, 0
-
-    def tune(self, relative_error: float | None) -> None:
-        """Set the thinning and the schedule from pilot runs, which call no model.
-
-        `relative_error` is the emulator's error over the tolerance. With None, nothing is refined.
-        """
-        while True:
-            pilot = _joined([self._segment() for _ in range(PILOT_SEGMENTS)])
-            time = pilot.lp.size / np.nan_to_num(measure_mixing(pilot.position).least_ess, nan=1)
-            # Draws that look independent say nothing of how much less thinning would do.
-            wanted = self.thin * (1 if time < 1.3 else THIN_PER_AUTOCORRELATION * time)
-            self.thin = int(min(np.ceil(wanted), MAX_THIN))
-            if time < 10 or self.thin == MAX_THIN:
-                break
-        if relative_error is not None:
-            self._schedule(pilot, relative_error)
-
-    def sample(
-        self, num_draws: int, report: Callable[[int, int], None]
-    ) -> tuple[Float[np.ndarray, "chain draw d"], dict[str, np.ndarray]]:
-        """Draws in the user's coordinates, and their statistics."""
-        traces: list[Trace] = []
-        calls = []
-        for done in range(0, num_draws, SEGMENT):
-            report(done, num_draws)
-            if traces:
-                self._refine(traces[-1])
-            traces.append(self._segment())
-            calls.append(self.posterior.evaluator.num_evaluations)
-        report(num_draws, num_draws)
-        stats = {name: x[:, :num_draws] for name, x in _joined(traces)._asdict().items()}
-        per_chain = partial(np.tile, reps=(len(self.positions), 1))
-        stats["num_steps"] = per_chain(self.thin * np.arange(1, num_draws + 1))
-        stats["num_evaluations"] = per_chain(np.repeat(calls, SEGMENT)[:num_draws])
-        draws = self.whitening.restore(stats.pop("position"))
-        return np.clip(draws, self.posterior.lower, self.posterior.upper), stats
-
-    def _hooks(self, degree: int) -> dict[str, Any]:
-        with jax.enable_x64(True):
-            frozen = jax.device_put(FrozenEmulator.freeze(self.emulator, self.whitening))
-        return {
-            "inputs_fn": Partial(FrozenEmulator.point, frozen),
-            "logdensity_fn": Partial(FrozenEmulator.logdensity, frozen),
-            "log_lyapunov_fn": Partial(FrozenEmulator.log_lyapunov, frozen, degree + 1),
-        }
-
-    def _schedule(self, pilot: Trace, relative_error: float) -> None:
-        """Start the paper's schedule part-way, at the step that warm-up's accuracy is worth.
-
-        The threshold then falls as 1/√t. The cache grows as t to the power `growth`, so where
-        that is steep the start is later.
-        """
-        basis = self.algorithm.basis
-        growth = basis.dim / (2 * basis.degree + 2)
-        draws = HEAD_START * (max(1, growth) / np.clip(relative_error, LEAST_ERROR, 1)) ** 2
-        self.num_steps = int(min(draws * self.thin / len(self.positions), MAX_STEPS))
-        first = np.quantile(pilot.error_indicator / (pilot.threshold / NEVER), 1 - FIRST_DUE_SHARE)
-        gamma0 = float(first * np.sqrt(self.num_steps))
-        self.algorithm = replace(self.algorithm, gamma0=gamma0, tau0=1.0)
-
-    def _segment(self) -> Trace:
-        with jax.enable_x64(True):
-            key = jax.random.key(self.rng.integers(2**32))
-            trace = jax.device_get(
-                run_segment(
-                    key, self.positions, self.cache, self.algorithm, self.num_steps, self.thin
-                )
-            )
-        self.positions = trace.position[:, -1]
-        self.num_steps = min(self.num_steps + SEGMENT * self.thin, MAX_STEPS)
-        return trace
-
-    def _refine(self, trace: Trace) -> None:
-        """Call the model, side by side, wherever a draw's Δ^(p+1) exceeded its threshold."""
-        excess = (trace.error_indicator / trace.threshold).ravel()
-        rows = np.argsort(-excess)[: int(min(np.sum(excess > 1), self.posterior.affordable))]
-        if len(rows) == 0:
-            return
-        basis = self.algorithm.basis
-        due = self.whitening.restore(trace.position.reshape(excess.size, -1)[rows])
-        radii = trace.error_indicator.ravel()[rows] ** (1 / (basis.degree + 1))
-        with suppress(BudgetSpent):
-            self.posterior.evaluate(
-                refinements(self.rng, self.emulator, self.whitening, due, radii)
-            )
-        data = self.posterior.data()
-        self.cache = residual_cache(self.emulator, data)
-        self.emulator = self.emulator.with_feasibility(data)
-        self.algorithm = replace(self.algorithm, **self._hooks(basis.degree))
+        raise_kept_error()
+        flat = self.kernel.layout.flatten(draws.position, "draws", batch_axes=2)
+        return self._replace(states=states), draws._replace(position=flat)
 
 
-def _joined(traces: list[Trace]) -> Trace:
-    return Trace(*(np.concatenate(parts, axis=1) for parts in zip(*traces, strict=True)))
+def start_chains(
+    rng: np.random.Generator,
+    atlas: Atlas,
+    callback_for: Callable,
+    num_chains: int,
+    relative_error: float | None,
+) -> Chains:
+    """Freeze `atlas`, and tune chains on it by pilot runs, which call no model.
+
+    `relative_error` is the emulator's error over its aim. With None, nothing is ever refined.
+    """
+    atlas = atlas.pruned()
+    states = [hill.state for hill in atlas.hills]
+    starts = atlas.draw(rng, num_chains)
+    frozen = Frozen(stacked(atlas.patches()), starts[0], states[0].posterior.density)
+    step_size = states[0].step_size if len(states) == 1 else None
+    proposal = (
+        HamiltonianProposal.with_step(frozen, step_size)
+        if step_size
+        else MixtureProposal.of(frozen)
+    )
+    callback: ResidualCallback = callback_for(states)
+    kernel = TunedKernel(frozen, proposal, *residual_cache(states), callback)
+    chains, box = (
+        Chains(kernel, _unassessed(rng, kernel, starts), FIRST_THIN),
+        frozen.first.territory.coordinates.box,
+    )
+    length = max(PILOT_DRAWS // num_chains, MIN_PILOT_DRAWS)
+    while True:
+        chains, pilot = chains.run(length)
+        pilot = jax.tree.map(lambda leaf: leaf[:, length // 10 :], pilot)
+        least_ess = np.nan_to_num(measure_mixing(pilot.position, box).least_ess, nan=1)
+        time = pilot.logdensity.size / least_ess
+        wanted = chains.thin * (1 if time < INDEPENDENT else THIN_PER_AUTOCORRELATION * time)
+        chains = chains._replace(thin=int(min(np.ceil(wanted), MAX_THIN)))
+        if time < MEASURABLE or chains.thin == MAX_THIN:
+            return chains if relative_error is None else _scheduled(chains, pilot, relative_error)
+
+
+def draw(
+    chains: Chains, num_draws: int, report: Callable[[int, int], None]
+) -> tuple[Chains, Float[np.ndarray, "chain draw full"], dict[str, np.ndarray]]:
+    """Flat draws in the user's units, and their statistics."""
+    segments, calls = [], []
+    for done in range(0, num_draws, SEGMENT):
+        report(done, num_draws)
+        chains, segment = chains.run(min(SEGMENT, num_draws - done))
+        segments.append(segment)
+        calls.append(chains.evaluator.num_evaluations)
+    report(num_draws, num_draws)
+    positions, info, logdensities = jax.tree.map(
+        lambda *parts: np.concatenate(parts, axis=1), *segments
+    )
+    per_chain = (len(positions), 1)
+    return (
+        chains,
+        positions,
+        {
+            "lp": logdensities,
+            "acceptance_rate": info.acceptance_rate,
+            "error_indicator": info.error_indicator,
+            "threshold": info.threshold,
+            "num_steps": np.tile(chains.thin * np.arange(1, num_draws + 1), per_chain),
+            "num_evaluations": np.tile(np.repeat(calls, SEGMENT)[:num_draws], per_chain),
+        },
+    )
+
+
+def _unassessed(rng: np.random.Generator, kernel: TunedKernel, starts: np.ndarray) -> LAState:
+    """Chains that accept their first move, which spares compiling a fit just to start them."""
+    flat, zeros = (
+        starts.astype(kernel.cache.points.dtype),
+        np.zeros(len(starts), kernel.cache.points.dtype),
+    )
+    bits: Any = rng.integers(2**32, size=(len(starts), 2), dtype=np.uint32)
+    fields: dict[str, Any] = {
+        "position": kernel.decode(flat),
+        "logdensity": zeros - np.inf,
+        "gradient": 0 * flat,
+        "radius": zeros,
+        "doubt": zeros,
+        "num_steps": zeros.astype(np.int32),
+        "level": zeros.astype(np.int32) + 1,
+        "rng_key": jax.random.wrap_key_data(bits, impl=THREEFRY),
+        "cache": None,
+        "tuning": (),
+        "cache_full": zeros.astype(bool),
+        "model_failed": zeros.astype(bool),
+    }
+    return share(LAState(**fields), kernel.cache)
+
+
+def _scheduled(chains: Chains, pilot: Draws, relative_error: float) -> Chains:
+    """Start the paper's schedule part-way, at the step that warm-up's accuracy is worth.
+
+    The threshold then falls as 1/√t. The cache grows as t to the power `growth`, so where that is
+    steep the start is later.
+    """
+    kernel, states = chains.kernel, chains.states
+    basis, count = kernel.algorithm(None, kernel.cache).basis, len(states.level)
+    growth = basis.dim / (2 * basis.degree + 2)
+    worth = HEAD_START * (max(1, growth) / np.clip(relative_error, LEAST_ERROR, 1)) ** 2
+    head_start = int(np.clip(worth * chains.thin / count, 1, MAX_STEPS))
+    first = THRESHOLD_MARGIN * np.max(pilot.info.error_indicator / (pilot.info.threshold / NEVER))
+    kernel.start_schedule(float(first * np.sqrt(head_start)), head_start)
+    steps = jax.device_put(np.full(count, head_start, np.int32))
+    return chains._replace(states=states._replace(num_steps=steps, level=steps))

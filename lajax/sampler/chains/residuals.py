@@ -1,66 +1,144 @@
-"""The shared cache of residuals, and its refinement on the host."""
+"""The cache of what the trends got wrong, and the model calls that add to it.
 
-import jax
+A point of the cache is a hill's whitened input, moved along the first axis by that hill's number
+times `SPACING`. Each hill thus has its own metric and its own neighbours, within one cache.
+"""
+
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
+from scipy.optimize import least_squares
 
-from lajax.sampler.chains.frozen import padded_size
-from lajax.sampler.emulator import Emulator, excess_depth
-from lajax.sampler.posterior import Data
-from lajax.surrogate.gp.design import spread_out
-from lajax.surrogate.gp.whitening import Whitening
+from lajax.models.callback import ModelCallback
+from lajax.models.evaluator import Evaluator
+from lajax.sampler.emulator import FIT_HORIZON, excess_depth
+from lajax.sampler.learning.state import State
+from lajax.surrogate.frozen import padded_size
+from lajax.surrogate.gp.regression import is_support
 from lajax.surrogate.local.basis import Basis
 from lajax.surrogate.local.cache import Cache, build_cache
+from lajax.target.layout import Layout
 
+SPACING = 4 * FIT_HORIZON
 MIN_CAPACITY = 512
+SPARE_ROWS = 128
+"""Room for refinements in a user's own scan, which cannot grow the cache."""
 MAX_LOCAL_TERMS = 30
 """A step's QR costs the cube of this. The trend has the cross terms that a larger basis would."""
-BALL_FRACTION = 0.25
-"""New points lie this share of Δ from a draw. On the rim they would be far out in the tails."""
-NUM_CANDIDATES = 16
+MAX_DIAGONAL_TERMS = 45
+"""Past this even a basis without cross terms costs a step more than the trend does."""
+LOCAL_NOISE, MAX_NEIGHBORS = 0.05, 512
+"""With noise, enough neighbours are averaged to bring it down to this, up to that many."""
+DEPTH_DISCOUNT = 4
+"""An evaluation's weight in a local fit is (1 + its excess depth) to the minus this."""
+MAX_HALVINGS = 20
 
 
-def choose_basis(dim: int, num_points: int) -> Basis:
-    """The richest polynomial that is cheap to fit, and needs at most half of the points."""
-    for degree, sparsity in (2, 1.0), (2, 0.0):
-        basis = Basis(dim, degree, sparsity)
-        if 4 * basis.size <= num_points and (basis.size <= MAX_LOCAL_TERMS or sparsity == 0):
-            return basis
-    return Basis(dim, 1 if num_points > 2 * dim + 2 else 0)
+def residual_cache(states: list[State]) -> tuple[Cache, Basis, int]:
+    """The cache, in JAX's present precision, and the basis and k that suit it."""
+    points, residuals, weights = [], [], []
+    for index, state in enumerate(states):
+        emulator = state.emulator
+        excess = excess_depth(state.posterior, state.data, emulator.whitening)
+        own = emulator.whitening.whiten(state.data.inputs)
+        rows = np.isfinite(excess) & is_support(own, excess)
+        data, own, excess = state.data.select(rows), own[rows], excess[rows]
+        trend = [emulator.trend(part) for part in np.array_split(own, 1 + len(own) // 1024)]
+        residuals.append(data.values.reshape(len(own), -1) - np.concatenate(trend))
+        points.append(own + index * SPACING * np.eye(1, own.shape[1]))
+        weights.append((1 + excess) ** -DEPTH_DISCOUNT)
+    noise = max(state.posterior.quirks.noise for state in states)
+    basis, num_neighbors = _local_fit(points[0].shape[1], min(map(len, points)), noise)
+    capacity = padded_size(sum(map(len, points)) + SPARE_ROWS, MIN_CAPACITY)
+    cache = build_cache(
+        np.concatenate(points), np.concatenate(residuals), capacity, np.concatenate(weights)
+    )
+    return cache, basis, num_neighbors
 
 
-def residual_cache(emulator: Emulator, data: Data) -> Cache:
-    """What the trend leaves of each evaluation, weighted down below the posterior's depth."""
-    remote = excess_depth(emulator.posterior, data, emulator.whitening)
-    data, remote = data.select(np.isfinite(remote)), remote[np.isfinite(remote)]
-    points = emulator.whitening.whiten(data.inputs)
-    trend = [emulator.trend(part) for part in np.array_split(points, 1 + len(points) // 1024)]
-    residuals = data.values.reshape(len(points), -1) - np.concatenate(trend)
-    with jax.enable_x64(True):
-        capacity = padded_size(len(points), MIN_CAPACITY)
-        return build_cache(points, residuals, capacity, weights=(1 + remote) ** -4)
+def _local_fit(dim: int, num_points: int, noise: float) -> tuple[Basis, int]:
+    """The richest polynomial that is cheap to fit and needs at most half of the points.
 
-
-def refinements(
-    rng: np.random.Generator,
-    emulator: Emulator,
-    whitening: Whitening,
-    due: Float[np.ndarray, "n d"],
-    radii: Float[np.ndarray, " n"],
-) -> Float[np.ndarray, "m d"]:
-    """A new position near each of the draws that are `due`, but only one where they crowd.
-
-    Each is the one farthest from all evaluations, which keeps the neighbours well poised. Unlike
-    the Lagrange search, this works on positions, where the bounds are, and compiles nothing.
+    A noisy model gets a plain average, since higher terms would chase the noise.
     """
-    posterior, points, positions = emulator.posterior, emulator.points(due), []
-    evaluated = emulator.whitening.whiten(posterior.data().inputs)
-    waiting = np.ones(len(due), bool)
-    while waiting.any():
-        row = waiting.argmax()
-        waiting &= np.linalg.norm(points - points[row], axis=1) > radii[row] / 2
-        moves = rng.normal(size=(NUM_CANDIDATES, posterior.dim)) / np.sqrt(posterior.dim)
-        candidates = due[row] + BALL_FRACTION * radii[row] * moves @ whitening.rows
-        candidates = np.r_[due[[row]], candidates[posterior.allows(candidates)]]
-        positions.append(candidates[spread_out(emulator.points(candidates), evaluated, 1)[0]])
-    return np.array(positions)
+    if noise > LOCAL_NOISE:
+        count = min((noise / LOCAL_NOISE) ** 2, num_points, MAX_NEIGHBORS)
+        return Basis(dim, 0), 1 << int(count).bit_length() - 1
+    for degree, sparsity, most in (
+        (2, 1.0, MAX_LOCAL_TERMS),
+        (2, 0.0, MAX_DIAGONAL_TERMS),
+        (1, 1.0, MAX_LOCAL_TERMS),
+    ):
+        terms = 1 + degree * dim + int(sparsity) * (degree - 1) * dim * (dim - 1) // 2
+        if terms <= most and 4 * terms <= num_points:
+            return Basis(dim, degree, sparsity), 2 * terms
+    return Basis(dim, 0), min(MAX_LOCAL_TERMS, max(num_points // 2, 1))
+
+
+class ResidualCallback(ModelCallback):
+    """Serves points of the cache with the model's value there, less the trend's.
+
+    It works on the host, in float64, so that a float32 chain loses nothing but its own rounding.
+    """
+
+    def __init__(self, model: Any, states: list[State], fallback: Evaluator, options: dict) -> None:
+        """`fallback` makes the calls unless a run brings an evaluator, which is given `options`."""
+        super().__init__(model)
+        self._states, self._fallback, self._options = states, fallback, options
+
+    def evaluator(self, layout: Layout, **options: Any) -> Evaluator:
+        return Evaluator(self._model, layout, **self._options, **options)
+
+    def _results(
+        self, layout: Layout, shape: tuple[int, ...], points: np.ndarray
+    ) -> list[np.ndarray | None]:
+        if len(points) == 0:
+            return []
+        hills = np.clip(np.rint(points[:, 0] / SPACING), 0, len(self._states) - 1).astype(int)
+        states = [self._states[hill] for hill in hills]
+        own = points - SPACING * np.outer(hills, np.eye(1, points.shape[1]))
+        positions = np.array(list(map(_position_for, states, own)))
+        user = np.array(
+            [
+                state.posterior.to_user(u[None])[0]
+                for state, u in zip(states, positions, strict=True)
+            ]
+        )
+        output_shape = states[0].posterior.density.output_shape
+        values = self._try_together(self._evaluator or self._fallback, output_shape, user)
+        return list(map(_residual, states, positions, values))
+
+
+def _position_for(state: State, point: Float[np.ndarray, " points"]) -> Float[np.ndarray, " d"]:
+    """A position at which the model may be called, as near as can be to giving `point`.
+
+    What is found there is filed under `point`. The two differ only at a bound, or where `inputs`
+    cannot reach every point, and the residual is too smooth and small for that to matter.
+    """
+    posterior, emulator, particles = state.posterior, state.emulator, state.bulk.positions
+    nearest = particles[np.linalg.norm(emulator.points(particles) - point, axis=1).argmin()]
+
+    def miss(step: np.ndarray) -> np.ndarray:
+        return emulator.points(nearest + step[None] @ state.whitening.rows)[0] - point
+
+    step = (
+        least_squares(miss, np.zeros(posterior.dim), max_nfev=20, diff_step=1e-6).x
+        @ state.whitening.rows
+    )
+    options = nearest + np.r_[0.5 ** np.arange(MAX_HALVINGS), 0][:, None] * step
+    return options[posterior.allows(options).argmax()]
+
+
+def _residual(state: State, position: np.ndarray, value: np.ndarray | None) -> np.ndarray | None:
+    if value is None:
+        return None
+    trend, quirks = (
+        state.emulator.trend(state.emulator.points(position[None]))[0],
+        state.posterior.quirks,
+    )
+    residual = (
+        np.where(quirks.floor is not None and np.all(value == quirks.floor), np.nan, value.ravel())
+        - trend
+    )
+    return np.nan_to_num(residual, posinf=0, neginf=0) if quirks.fails_at_random else residual

@@ -1,4 +1,10 @@
-"""Estimate the emulator's error under the posterior, without calling the model."""
+"""Estimate the emulator's error under the posterior, without calling the model.
+
+To first order, an error e(x) in the log-density changes the posterior mean of g(x) by Cov(g, e).
+The regression gives the covariance C of e between particles. With m their masses, that change
+therefore has the variance aᵀCa, where aᵢ = mᵢ (g(xᵢ) - E g). Errors that change sign cancel in it,
+so it can be small when the log-density's own error is not.
+"""
 
 from typing import NamedTuple
 
@@ -6,29 +12,76 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
-from lajax.sampler.emulator import Emulator, extrapolation_penalty
+from lajax.sampler.emulator import Emulator, Prediction
 from lajax.sampler.learning.particles import Particles
 from lajax.surrogate.gp.trend import squared_distances
 from lajax.surrogate.gp.whitening import Whitening
 
 LEEWAY = 2.0
-"""How far scouts may pass the fence. Further opens a long tail sooner, with wilder points."""
+"""How much further from the evaluations the optimistic density reaches, in standard deviations.
+Further opens a long tail sooner, with wilder points."""
+SURE = 1.0
+"""Where the trend is known to within this, the leeway grows as the error's inverse square."""
 OPTIMISM, MAX_BONUS = 2.0, 6.0
-"""Scouts add this many deviations to the log-density, up to the bonus. More misses fewer tails,
-and spends more calls on finding nothing."""
+"""The optimistic density adds this many predictive standard deviations, up to the bonus. More
+misses fewer tails, and spends more calls on finding nothing."""
+CAUTION, GUESS = 1, 1.0
+"""The cautious density gives up this many predictive standard deviations, past the second figure.
+More keeps the bulk nearer the evaluations, and slows its spreading."""
 TEMPERED_IN_SPREAD, TEMPERED_IN_SHIFT = 0.2, 0.7
-"""The scouts' share of each estimate. They see the tails better, and the bulk less well."""
-SHIFT_PER_ERROR = 0.4
-"""A quantile that may shift by this many standard deviations counts as an error of 1."""
+"""The tempered particles' share of each estimate. They see tails better, and the bulk less well."""
+MAX_OPTIMISTIC_MASS = 2
+"""Against the emulator's own. More sends calls to the tails before the bulk is known."""
 MAX_LEVERAGE = 10.0
+"""An error far out counts up to this many times one at the centre."""
+LOST_DIMS = 12
+"""Up to this many parameters, an error counts as no more than 1."""
+MAX_REACH = 4.0
+"""Mass further than this many standard deviations past a quantile pulls no harder for it."""
+MAX_SPARSITY = 50.0
+"""In standard deviations for a unit of mass; a Gaussian's is 10. A quantile that falls in a gap
+between lobes cannot be pinned down, so it is not asked to be."""
+TAIL = 0.05
+"""The quantiles that are vouched for are this and its complement."""
 
 
 def optimistic(
     emulator: Emulator, calibration: float, positions: Float[np.ndarray, "n d"]
 ) -> Float[np.ndarray, " n"]:
     """The log-density as high as it may plausibly be. A tail cut short by a guess shows up here."""
-    bonus = OPTIMISM * max(calibration, 1) * emulator.predictive_sd(positions)
-    return emulator(positions, LEEWAY) + np.minimum(bonus, MAX_BONUS)
+    prediction, sd = _with_sd(emulator, max(calibration, 1), positions, 0)
+    penalty = prediction.penalty(LEEWAY * np.maximum(1, (SURE / (sd + 1e-9)) ** 2))
+    return prediction.smooth - penalty + np.minimum(OPTIMISM * sd, MAX_BONUS)
+
+
+def cautious(emulator: Emulator, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
+    """The log-density, lowered where it is a guess, so that a phantom peak draws no particles."""
+    prediction, sd = _with_sd(emulator, 1.0, positions, -1)
+    return prediction.smooth - prediction.penalty() - CAUTION * np.maximum(sd - GUESS, 0)
+
+
+def _with_sd(
+    emulator: Emulator, calibration: float, positions: np.ndarray, least_margin: float
+) -> tuple[Prediction, np.ndarray]:
+    prediction, sd = emulator.predict(positions, least_margin), np.zeros(len(positions))
+    rows = np.isfinite(prediction.smooth)
+    sd[rows] = calibration * emulator.regression.predictive_sd(prediction.points[rows])
+    return prediction, sd
+
+
+class Errors(NamedTuple):
+    """Standard deviations of the emulator's errors, or the aims for them."""
+
+    logdensity: float
+    mean: float
+    """Of the worst parameter's mean, in posterior standard deviations."""
+    quantile: float
+    """The same for the 5% and 95% quantiles."""
+    mass: float
+    """Of the logarithm of the total mass."""
+
+    def scaled(self, factor: float) -> "Errors":
+        return Errors(*(factor * error for error in self))
 
 
 class ErrorEstimate(NamedTuple):
@@ -38,12 +91,11 @@ class ErrorEstimate(NamedTuple):
     covariance: Float[np.ndarray, "n n"]
     """Of the emulator's errors there."""
     importance: Float[np.ndarray, " n"]
-    error: float
-    """The typical error in log-density, or its effect on a tail quantile if that is worse."""
+    errors: Errors
     undecided: float
-    """The share of the posterior that may or may not be beyond the edge."""
+    """The share of the posterior at which the model may or may not fail."""
     hidden: float
-    """The mass that the fence may be keeping out, relative to the mass inside."""
+    """The mass that the extrapolation penalty may be keeping out, relative to the mass inside."""
 
     @classmethod
     def take(
@@ -52,16 +104,13 @@ class ErrorEstimate(NamedTuple):
         """Weigh the `bulk` as it is, and the `tempered` by how much mass they might stand for."""
         typical = bulk.positions[::2]
         candidates = np.r_[typical, tempered.positions]
-        points, tails = emulator.points(candidates), _optimistic_masses(emulator, tempered)
-        dim = points.shape[1]
-        penalized = -np.expm1(-extrapolation_penalty(emulator.nearest_distance(candidates), dim))
+        prediction, tails = emulator.predict(candidates), _optimistic_masses(emulator, tempered)
+        points, penalized = prediction.points, -np.expm1(-prediction.penalty())
         covariance = calibration**2 * emulator.regression.uncertainty(points)
-        if penalized.any():  # the fence is an error too, and an evaluation nearby removes it
-            nearness = 1 / (1 + squared_distances(points, points) / dim)
+        if penalized.any():  # the penalty is an error too, and an evaluation nearby removes it
+            nearness = 1 / (1 + squared_distances(points, points) / points.shape[1])
             covariance += np.outer(penalized, penalized) * nearness
-        variances = np.abs(covariance.diagonal())
-
-        keep = emulator.is_feasible(candidates)
+        variances, keep = np.abs(covariance.diagonal()), emulator.is_feasible(candidates)
 
         def masses(share: float) -> np.ndarray:
             return keep * np.r_[np.full(len(typical), (1 - share) / len(typical)), share * tails]
@@ -69,39 +118,62 @@ class ErrorEstimate(NamedTuple):
         # An error moves the means and quantiles more, the further out it is made.
         radii = np.mean(Whitening.of(bulk.positions).whiten(candidates) ** 2, axis=1)
         leverage = np.minimum((1 + radii) / 2, MAX_LEVERAGE)
-        # An error above 1 has simply lost that mass, and counts no more for being larger.
-        importance = masses(TEMPERED_IN_SPREAD) * leverage / np.maximum(variances, 1)
-        shift = _quantile_shift(bulk.positions, candidates, covariance, masses(TEMPERED_IN_SHIFT))
+        # A large error has simply lost that mass, and counts no more for being larger. In many
+        # dimensions, errors of 1 are the rule.
+        most = max(1, emulator.posterior.dim / LOST_DIMS) ** 2
+        importance = masses(TEMPERED_IN_SPREAD) * leverage / np.maximum(variances / most, 1)
+        cloud, reported = (_as_reported(emulator, x) for x in (bulk.positions, candidates))
+        low, high = np.quantile(cloud, [TAIL, 1 - TAIL], axis=0)
+        sd = cloud.std(axis=0) + 1e-300
+        reported = np.clip(reported, low - MAX_REACH * sd, high + MAX_REACH * sd)
+        beyond = np.maximum(np.c_[low - reported, reported - high], 0) / (TAIL * np.tile(sd, 2))
+        # A quantile also moves by the change in the mass beyond it, over the density there.
+        widths = np.diff(
+            np.quantile(cloud, TAIL * np.array([0.5, 1.5]) + [[0], [1 - 2 * TAIL]], axis=0), axis=1
+        )
+        sparsity = np.minimum(widths.ravel() / (TAIL * np.tile(sd, 2)), MAX_SPARSITY)
+        beyond = np.c_[beyond, (beyond > 0) * sparsity]
+        shares = masses(TEMPERED_IN_SPREAD) / np.sqrt(np.maximum(variances / most, 1))
+        errors = Errors(
+            float(np.sqrt(importance @ variances)),
+            _shift(reported / sd, covariance, masses(TEMPERED_IN_SHIFT), most),
+            _shift(beyond, covariance, masses(TEMPERED_IN_SHIFT), most),
+            float(np.sqrt(abs(shares @ covariance @ shares))),
+        )
         return cls(
             candidates[keep],
             covariance[np.ix_(keep, keep)],
             importance[keep],
-            error=max(float(np.sqrt(importance @ variances)), shift / SHIFT_PER_ERROR),
+            errors,
             undecided=float(np.mean(emulator.margin(bulk.positions) < 1)),
             hidden=float(tails @ (penalized * keep)[len(typical) :]),
         )
 
 
+def _as_reported(emulator: Emulator, positions: np.ndarray) -> np.ndarray:
+    """The free parameters in the user's units, but with each periodic one kept in one piece."""
+    coordinates = emulator.posterior.coordinates
+    user = emulator.posterior.to_user(positions)[:, coordinates.free]
+    is_periodic = coordinates.box.is_periodic[coordinates.free]
+    return np.where(is_periodic, coordinates.uncoupled(positions)[0], user)
+
+
 def _optimistic_masses(emulator: Emulator, tempered: Particles) -> Float[np.ndarray, " n"]:
     """Importance weights for the optimistic density, where the emulator's own would sum to 1."""
     drawn = tempered.logdensities / tempered.temperature
-    total = logsumexp(emulator(tempered.positions) - drawn)
-    return np.exp(np.minimum(tempered.logdensities - drawn - total, 0))
+    with np.errstate(invalid="ignore"):
+        total = logsumexp(cautious(emulator, tempered.positions) - drawn)
+        masses = np.nan_to_num(np.exp(np.minimum(tempered.logdensities - drawn - total, 0)))
+    return masses / max(1, masses.sum() / MAX_OPTIMISTIC_MASS)
 
 
-def _quantile_shift(
-    cloud: np.ndarray, candidates: np.ndarray, covariance: np.ndarray, masses: np.ndarray
+def _shift(
+    values: Float[np.ndarray, "n k"], covariance: np.ndarray, masses: np.ndarray, most: float
 ) -> float:
-    """To first order, an error e(x) changes the mean of g(x) by the covariance of g and e.
-
-    Errors that change sign within a tail cancel; one that lifts the whole of a long tail does not.
-    """
-    low, high = np.quantile(cloud, [0.05, 0.95], axis=0)
-    excess = np.maximum(np.c_[low - candidates, candidates - high], 0)
-    excess /= 0.05 * np.tile(cloud.std(axis=0) + 1e-300, 2)
+    """The largest standard deviation of the change in the mean of a column of `values`."""
     variances = np.abs(covariance.diagonal())
-    excess -= masses @ excess / (masses.sum() + 1e-300)
-    effects = excess * (masses / np.sqrt(np.maximum(variances, 1)))[:, None]
+    centered = values - masses @ values / (masses.sum() + 1e-300)
+    effects = centered * (masses / np.sqrt(np.maximum(variances / most, 1)))[:, None]
     # Leaving out each candidate's pairing with itself removes the noise of having only so many.
     squares = (effects * (covariance @ effects)).sum(axis=0) - variances @ effects**2
     return float(np.sqrt(max(squares.max(), 0)))

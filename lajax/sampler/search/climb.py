@@ -1,101 +1,164 @@
-"""Climb to the posterior: a batched trust-region search on the emulator.
+"""Climb to a mode: a batched trust-region search on the emulator.
 
-The search only has to come near the mode. Its last points are spread like posterior draws, so
-that the trend can use them too.
+Each round fits the emulator, takes its curvature as the metric, and tries its highest point within
+a few radii, with more points around them to measure the next slope. The search only has to come
+near the mode. Its last points are spread like posterior draws, so that the trend can use them too.
+
+A climb is a generator that yields the points it wants, so that several can share a batch.
 """
 
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import minimize
 
-from lajax.sampler.emulator import Emulator, posterior_depth
-from lajax.sampler.posterior import BudgetSpent, Data, Posterior
+from lajax.sampler.emulator import Emulator
+from lajax.sampler.posterior import Data, Posterior
+from lajax.sampler.search.ascent import ascend, match_curvature
 from lajax.surrogate.gp.design import most_informative
 from lajax.surrogate.gp.whitening import Whitening
 
 MAX_ROUNDS = 40
-MAX_STRETCH = 4.0
-"""How much one round may widen or narrow the metric, as curvature from few points is unsure."""
 STEP_LENGTHS = np.array([1 / 3, 1, 3])
-"""Multiples of the trust radius tried at once. The best of them becomes the next radius."""
+"""Multiples of the trust radius tried at once. The best of them sets the next radius."""
+DISTINCT = 0.1
+"""A step is tried only if it is this share longer than the one before."""
+EXPANSION, MAX_CONTRACTION, CONTRACTION = 1.5, 3.0, 4.0
+"""After a success the radius is the best step times the first, but falls by no more than the
+second. After a failure it falls by the third."""
+MIN_RADIUS = 0.3
+"""In posterior widths. Steps this short are lost among the draws."""
 SURROUND = 0.7
 """How wide the points around a step are spread. Wider suits the trend, narrower the slope."""
-MIN_RADIUS = 0.3
-FALSE_TOP = 10
-"""In posterior depths. Lower restarts more searches that had really arrived."""
 NUM_CANDIDATES = 200
+"""From which those points are chosen."""
+FALSE_TOP = 10
+"""If most points around a top lie this many times deeper than a Gaussian's draws ever do, the
+metric is wrong and the search has stalled. Lower restarts more searches that had really arrived."""
+NEGLIGIBLE_LOG_MASS = 9.0
+"""A mode this much lighter than the rest moves no mean by more than a hundredth of its spread."""
+ROUGHNESS = 3.0
+"""How far out a climb's estimate of a mode's log-mass may be."""
 
 
-class Mode(NamedTuple):
-    """The top of a hill, and the Gaussian that matches its curvature."""
+class Summit(NamedTuple):
+    """The highest point of a climb so far, and the Gaussian that matches the curvature there."""
 
+    posterior: Posterior
     whitening: Whitening
     logdensity: float
-    is_top: bool
+    is_top: bool = False
     """False if the search stalled or was cut short while it still saw a way up."""
+    promised: float = np.inf
+    """How much higher the emulator said that it could get."""
+    jacobian: np.ndarray | None = None
+    """Of a simulator's outputs, if the climb measured it."""
+
+    @property
+    def position(self) -> Float[np.ndarray, " full"]:
+        """In the user's units."""
+        return self.posterior.to_user(self.whitening.center[None])[0]
+
+    @property
+    def user_logdensity(self) -> float:
+        return self.logdensity - float(
+            self.posterior.coordinates.log_jacobian(self.whitening.center)
+        )
 
     @property
     def log_mass(self) -> float:
-        return self.logdensity + float(np.linalg.slogdet(self.whitening.rows)[1])
+        """By Laplace's approximation."""
+        return (
+            self.logdensity + self.whitening.log_volume + self.posterior.dim / 2 * np.log(2 * np.pi)
+        )
+
+    def may_matter(self, log_mass: float, heaviest: "Summit") -> bool:
+        """Beside a posterior of this `log_mass`, even if it is as wide as the `heaviest`."""
+        as_wide = heaviest.log_mass + self.logdensity - heaviest.logdensity
+        return max(self.log_mass, as_wide - ROUGHNESS) > log_mass - NEGLIGIBLE_LOG_MASS - ROUGHNESS
+
+
+Climb = Generator[tuple[np.ndarray, Summit], Data, Summit]
+"""Yields the positions to evaluate, with the summit so far, and is sent their evaluations."""
 
 
 def climb(
     posterior: Posterior, data: Data, whitening: Whitening, batch_size: int, is_mapped: bool = False
-) -> Mode:
-    """Search uphill from the centre of `whitening`, until little is left to gain or to spend.
+) -> Climb:
+    """Search uphill from the centre of `whitening`, until little is left to gain.
 
     `is_mapped` says that `data` already surround the centre, so its curvature can be believed.
     """
     # No key: every run then asks for the same points, which a store already holds.
-    rng = np.random.default_rng(0)
-    emulator, enough = None, 1 + posterior.dim / 4
+    rng, noise = np.random.default_rng(0), posterior.quirks.noise
+    emulator, enough = None, enough_gain(posterior)
     distances = np.linalg.norm(whitening.whiten(data.positions), axis=1)
-    radius = max(2 * np.sqrt(posterior.dim), np.median(distances))
+    radius = max(2 * np.sqrt(posterior.dim * (1 + noise)), np.median(distances))
     for _ in range(MAX_ROUNDS):
-        height, zoom = data.logdensities.max(), _zoom(radius, posterior.dim)
+        zoom = _zoom(radius, posterior.dim, noise)
         emulator = _refit(posterior, data, whitening, zoom, emulator)
-        whitening = _match_curvature(emulator, whitening, zoom)
+        best, height = _best(emulator, data)
+        whitening = match_curvature(emulator, whitening._replace(center=best), zoom)
         steps, lengths = _steps(emulator, whitening, radius)
-        promised = emulator.smooth(np.r_[steps, [whitening.center]]).max() - height
-        is_top = promised < 2 * enough
+        promised = emulator.smooth(np.r_[steps, [best]]).max() - height
+        summit = Summit(posterior, whitening, height, promised < 2 * enough, promised)
         if is_mapped and promised < enough:
-            break
-        try:
-            batch = posterior.evaluate(_batch(rng, emulator, whitening, steps, batch_size))
-        except BudgetSpent:
-            break
-        data = data.join(batch)
-        whitening = whitening._replace(center=data.best)
-        reached = batch.logdensities[: len(steps)]
-        if reached.max(initial=-np.inf) > height:
-            radius = max(1.5 * lengths[reached.argmax()], radius / 3)
+            return summit
+        batch = yield (
+            _batch(rng, emulator, whitening, steps, batch_size),
+            summit._replace(is_top=False),
+        )
+        data, reached = data.join(batch), batch.logdensities[: len(steps)]
+        if reached.max(initial=-np.inf) > height - noise:
+            radius = max(EXPANSION * lengths[reached.argmax()], radius / MAX_CONTRACTION)
         else:
-            radius = min(radius, lengths.max(initial=0)) / 4
-        gained = data.logdensities.max() - height
-        if gained < enough and (is_top or radius < MIN_RADIUS):
-            # A top whose surroundings fall away far faster than its metric says is a false one.
-            depths = height - batch.logdensities[~batch.failed]
-            is_top &= 2 * np.sum(depths > FALSE_TOP * posterior_depth(posterior.dim)) <= len(depths)
-            break
-        radius = max(radius, MIN_RADIUS)
-    return Mode(whitening, data.logdensities.max(), is_top)
+            radius = min(radius, lengths.max(initial=0)) / CONTRACTION
+        gained = batch.logdensities.max(initial=-np.inf) - height - 2 * noise
+        if gained > 0:
+            summit = summit._replace(
+                whitening=whitening._replace(center=batch.best), logdensity=height + gained
+            )
+        if gained < enough and (summit.is_top or radius < MIN_RADIUS):
+            is_deep = height - batch.logdensities[~batch.failed] > FALSE_TOP * posterior.depth
+            return summit._replace(is_top=summit.is_top and 2 * is_deep.sum() <= len(is_deep))
+        whitening, radius = summit.whitening, max(radius, MIN_RADIUS)
+    return summit._replace(is_top=False)
 
 
-def _zoom(distance: float, dim: int) -> float:
-    """How many posterior widths across to look, when moving this far."""
-    return max(1.0, distance / (3 * np.sqrt(dim)))
+def enough_gain(posterior: Posterior) -> float:
+    """A climb that can gain no more than this is already among the draws."""
+    return 1 + posterior.dim / 4
+
+
+def _best(emulator: Emulator, data: Data) -> tuple[Float[np.ndarray, " d"], float]:
+    """The highest of `data`. With noise, the trend knows that better than the values do."""
+    if not emulator.posterior.quirks.noise:
+        return data.best, data.logdensities.max()
+    positions = data.positions[emulator.fitted]
+    heights = emulator.smooth(positions)
+    return positions[heights.argmax()], heights.max()
+
+
+def _zoom(distance: float, dim: int, noise: float) -> float:
+    """How many posterior widths across to look, when moving this far and to see past the noise."""
+    return max(np.sqrt(1 + noise), distance / (STEP_LENGTHS[-1] * np.sqrt(dim)))
 
 
 def _steps(
     emulator: Emulator, whitening: Whitening, radius: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct best points within each multiple of `radius`, and how far away they are."""
-    steps = np.array([_ascend(emulator, whitening, radius * each) for each in STEP_LENGTHS])
-    lengths = np.linalg.norm(whitening.whiten(steps), axis=1)
-    keep = (np.diff(lengths, prepend=0) > 0.1 * lengths) & emulator.posterior.allows(steps)
-    return steps[keep], lengths[keep]
+    steps = []
+    for reach in radius * STEP_LENGTHS:
+        steps.append(ascend(emulator, whitening, reach))
+        if np.linalg.norm(whitening.whiten(steps[-1])) < (1 - DISTINCT) * reach:
+            break  # A wider region has the same top.
+    lengths = np.linalg.norm(whitening.whiten(np.array(steps)), axis=1)
+    keep = (np.diff(lengths, prepend=0) > DISTINCT * lengths) & emulator.posterior.allows(
+        np.array(steps)
+    )
+    return np.array(steps)[keep], lengths[keep]
 
 
 def _batch(
@@ -107,93 +170,44 @@ def _batch(
 ) -> Float[np.ndarray, "n d"]:
     """The `steps`, and enough points around the middle one to measure a new slope there."""
     middle = steps[min(1, len(steps) - 1)] if len(steps) else whitening.center
-    zoom = _zoom(float(np.linalg.norm(whitening.whiten(middle))), len(middle))
+    zoom = _zoom(
+        float(np.linalg.norm(whitening.whiten(middle))),
+        len(middle),
+        emulator.posterior.quirks.noise,
+    )
     around = whitening._replace(center=middle, scale=whitening.scale * zoom * SURROUND)
     size = batch_size * max(1, round((len(emulator.whitening.center) + 2) / batch_size))
-    return np.r_[steps, _surround(rng, emulator, around, size - len(steps))]
+    return np.r_[steps, _surround(rng, emulator, around, max(size - len(steps), 1))]
 
 
 def _refit(
     posterior: Posterior, data: Data, whitening: Whitening, zoom: float, previous: Emulator | None
 ) -> Emulator:
     """Fit across `zoom` times the width of `whitening`."""
-    reach = np.sqrt(posterior.dim) * zoom * np.r_[np.eye(posterior.dim), -np.eye(posterior.dim)]
-    inputs = posterior.inputs(whitening.restore(np.r_[np.zeros((1, posterior.dim)), 1e-3 * reach]))
-    spans = 1e3 * np.nan_to_num(inputs[1:] - inputs[0]) / np.sqrt(len(reach))
+    dim, shrink = posterior.dim, 1e-3  # The inputs' spread comes from their local derivatives.
+    reach = np.sqrt(dim) * zoom * np.r_[np.eye(dim), -np.eye(dim)]
+    inputs = posterior.inputs(whitening.restore(np.r_[np.zeros((1, dim)), shrink * reach]))
+    spans = np.nan_to_num(inputs[1:] - inputs[0]) / shrink / np.sqrt(len(reach))
+    # The unit is large enough that the best 2d + 1 points, which give a slope, are all fitted.
     depths = np.sort(data.logdensities.max() - data.logdensities[np.isfinite(data.logdensities)])
-    unit = max(zoom**2, depths[: 2 * posterior.dim + 1][-1] / (4 * posterior.dim + 20))
-    return Emulator.fit(
-        posterior, data, Whitening.spanned(inputs[0], spans), previous, unit, np.inf
-    )
-
-
-def _match_curvature(emulator: Emulator, whitening: Whitening, zoom: float) -> Whitening:
-    """Stretch `whitening` towards one in which the emulator's Hessian is minus the identity."""
-    dim = len(whitening.center)
-    step = zoom / 2
-    first, second = np.broadcast_arrays(np.eye(dim)[:, None], np.eye(dim))
-    corners = step * np.array([first + second, first - second, second - first, -first - second])
-    values = emulator.smooth(whitening.restore(corners.reshape(-1, dim))).reshape(4, dim, dim)
-    with np.errstate(invalid="ignore"):
-        hessian = (values[0] - values[1] - values[2] + values[3]) / (2 * step) ** 2
-    curvatures, directions = np.linalg.eigh(np.where(np.isfinite(hessian), -hessian, np.eye(dim)))
-    stretch = np.clip(np.abs(curvatures), MAX_STRETCH**-2, MAX_STRETCH**2) ** -0.5
-    return Whitening.spanned(whitening.center, (directions * stretch).T @ whitening.rows)
-
-
-def _ascend(emulator: Emulator, whitening: Whitening, radius: float) -> Float[np.ndarray, " d"]:
-    """The emulator's highest point within `radius`, the bounds and the edge."""
-    posterior, dim = emulator.posterior, len(whitening.center)
-    ball = whitening._replace(scale=whitening.scale * radius)
-    stencil = 1e-4 * np.r_[np.zeros((1, dim)), np.eye(dim), -np.eye(dim)]
-    around = emulator.smooth(ball.restore(stencil))
-    unit = max(radius**2, 1e4 * np.ptp(around[np.isfinite(around)]) if around[0] > -np.inf else 0)
-
-    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        with np.errstate(invalid="ignore"):
-            values = (around[0] - emulator.smooth(ball.restore(z + stencil))) / unit
-            slopes = (values[1 : dim + 1] - values[dim + 1 :]) / 2e-4
-        return np.nan_to_num(values[0], nan=1e6, posinf=1e6), np.where(
-            np.isfinite(slopes), slopes, 0
-        )
-
-    def slack(z: np.ndarray) -> np.ndarray:
-        position = ball.restore(z)
-        gaps = np.r_[position - posterior.lower, posterior.upper - position] / np.tile(
-            ball.scale, 2
-        )
-        # Stop just short of a bound, where a density often vanishes or a model fails.
-        slacks = np.r_[1 - z @ z, gaps - 0.02 / radius, emulator.margin(position[None])]
-        return slacks[np.isfinite(slacks)]
-
-    found = minimize(
-        objective,
-        np.zeros(dim),
-        jac=True,
-        method="SLSQP",
-        constraints={"type": "ineq", "fun": slack},
-        options={"maxiter": 40, "ftol": 1e-3 / unit},
-    )
-    z = np.nan_to_num(found.x)
-    return np.clip(ball.restore(z / max(1, np.linalg.norm(z))), posterior.lower, posterior.upper)
+    unit = max(zoom**2, depths[: 2 * dim + 1][-1] / (4 * dim + 20))
+    guess = previous.regression.hyperparameters if previous else None
+    return Emulator.fit(posterior, data, Whitening.spanned(inputs[0], spans), guess, unit, np.inf)
 
 
 def _surround(
-    rng: np.random.Generator, emulator: Emulator, whitening: Whitening, count: int
+    rng: np.random.Generator, emulator: Emulator, around: Whitening, count: int
 ) -> Float[np.ndarray, "count d"]:
-    """The points, at about unit distance in `whitening`, that best pin down the emulator there."""
-    posterior = emulator.posterior
-    candidates = whitening.restore(rng.normal(size=(NUM_CANDIDATES, posterior.dim)))
-    candidates = np.where(
-        candidates < posterior.lower, 2 * posterior.lower - candidates, candidates
-    )
-    candidates = np.where(
-        candidates > posterior.upper, 2 * posterior.upper - candidates, candidates
-    )
-    candidates = candidates[posterior.allows(candidates) & (emulator.margin(candidates) > 0)]
+    """The points, at about unit distance in `around`, that best pin down the emulator there."""
+    posterior, regression = emulator.posterior, emulator.regression
+    lower, upper = posterior.coordinates.limits
+    candidates = around.restore(rng.normal(size=(NUM_CANDIDATES, posterior.dim)))
+    candidates = np.where(candidates < lower, 2 * lower - candidates, candidates)
+    candidates = np.where(candidates > upper, 2 * upper - candidates, candidates)
+    candidates = candidates[posterior.allows(candidates)]
+    candidates = candidates[emulator.margin(candidates) > 0]
     if len(candidates) == 0:
         return candidates
-    regression = emulator.regression
-    covariance = regression.uncertainty(emulator.points(candidates))
-    importance = np.ones(len(candidates))
-    return candidates[most_informative(covariance, importance, regression.noise, count)]
+    points = emulator.points(candidates)
+    covariance, noise = regression.uncertainty(points), regression.noise_at(points)
+    return candidates[most_informative(covariance, np.ones(len(points)), noise, count)]

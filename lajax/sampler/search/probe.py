@@ -1,53 +1,67 @@
-"""Measure the posterior's width along each axis, however poor the user's guess of it."""
+"""Measure the posterior's width along each axis, however poor the user's guess of it.
+
+A step h each way gives the second difference f(x + h) - 2f(x) + f(x - h) = -(h / width)².
+"""
+
+from collections.abc import Generator
 
 import numpy as np
 from jaxtyping import Float
 
-from lajax.sampler.posterior import BudgetSpent, Data, Posterior
+from lajax.sampler.posterior import Data, Posterior
 
-MAX_ROUNDS = 10
-MAX_GROWTH = 1e7
-"""Ends the probing of a parameter that the density ignores."""
+MAX_PROBE_ROUNDS = 10
+MAX_GROWTH, MAX_GROWTH_A_ROUND = 1e7, 100.0
+"""Of a step, in all and at once. The first ends the probing of a parameter that is ignored."""
 LEAST_CHANGE, MOST_BEND = 0.02, 2000.0
 """A step is of use if the log-density changes by the first and bends by less than the second."""
+NOISE_MARGIN = 3.0
+"""With noise, it must change by this many of the noise's standard deviations."""
+ROOM = 2.5
+"""Two steps must fit on one side within the bounds, so a step is at most their reach over this."""
+RETREAT = 20.0
+"""A step that finds zero density on both sides is taken to be this many widths long."""
 
 
 def probe(
-    posterior: Posterior, start: Data, scale: Float[np.ndarray, " d"]
-) -> tuple[Data, Float[np.ndarray, " d"]]:
+    posterior: Posterior, start: Data, scale: Float[np.ndarray, " d"], max_rounds: int
+) -> Generator[np.ndarray, Data, tuple[Data, Float[np.ndarray, " d"]]]:
     """Step both ways along each axis, rescaling the steps that tell nothing.
 
-    Returns the evaluations, `start` among them, and the widths.
+    Yields the positions to evaluate. Returns the evaluations, without `start`, and the widths.
     """
-    data, origin, height = start, start.positions[0], start.logdensities[0]
-    room = np.maximum(posterior.upper - origin, origin - posterior.lower) / 2.5
-    room = np.minimum(room, MAX_GROWTH * np.maximum(scale, 1))
+    data, origin, height = start.select([]), start.positions[0], start.logdensities[0]
+    limits, least = (
+        posterior.coordinates.limits,
+        LEAST_CHANGE + NOISE_MARGIN * posterior.quirks.noise,
+    )
+    room = np.minimum(np.abs(limits - origin).max(axis=0) / ROOM, MAX_GROWTH * np.maximum(scale, 1))
     steps = np.minimum(scale, room)
     short, long = np.zeros(posterior.dim), np.full(posterior.dim, np.inf)
     widths, pending = steps.copy(), np.arange(posterior.dim)
-    for _ in range(MAX_ROUNDS):
-        offsets = _offsets(posterior, origin, steps)[pending]
+    for _ in range(max_rounds):
+        offsets = _offsets(limits, origin, steps)[pending]
         positions = origin + (offsets[:, :, None] * np.eye(posterior.dim)[pending, None])
         positions = positions.reshape(-1, posterior.dim)
         changes, allowed = np.full(len(positions), -np.inf), posterior.allows(positions)
         if allowed.any():
-            try:
-                batch = posterior.evaluate(positions[allowed])
-            except BudgetSpent:
-                break
+            batch = yield positions[allowed]
             data, changes[allowed] = data.join(batch), batch.logdensities - height
         unsettled = []
         for axis, pair, change in zip(pending, offsets, changes.reshape(-1, 2), strict=True):
             step = steps[axis]
             bend, size = _bend(pair / step, change)
-            widths[axis] = step / (np.clip(np.sqrt(bend), 1, 1e6) if bend < np.inf else 20)
+            widths[axis] = step / (np.clip(np.sqrt(bend), 1, 1e6) if bend < np.inf else RETREAT)
             # A flat density has no width but that of its support, which a failure has just shown.
-            can_grow = step < min(room[axis], long[axis] / 4) and change.min() > -1
-            if bend > MOST_BEND:
-                long[axis], steps[axis] = step, 2 * widths[axis]
-            elif size < LEAST_CHANGE and can_grow:
-                short[axis] = step
-                steps[axis] = min(step * min(1 / np.sqrt(size + 1e-300), 100), room[axis])
+            can_grow = step < min(room[axis], long[axis] / 4) and change.min() > -1 - least
+            if bend > MOST_BEND + 100 * least:
+                long[axis], steps[axis] = step, 2 * widths[axis] * np.sqrt(1 + least)
+            elif size < least and can_grow:
+                growth = np.sqrt((1 + 4 * least) / (size + posterior.quirks.noise + 1e-300))
+                short[axis], steps[axis] = (
+                    step,
+                    min(step * min(growth, MAX_GROWTH_A_ROUND), room[axis]),
+                )
             else:
                 continue
             if not short[axis] < steps[axis] < long[axis]:
@@ -59,12 +73,10 @@ def probe(
     return data, widths
 
 
-def _offsets(
-    posterior: Posterior, origin: np.ndarray, steps: np.ndarray
-) -> Float[np.ndarray, "d 2"]:
+def _offsets(limits: np.ndarray, origin: np.ndarray, steps: np.ndarray) -> Float[np.ndarray, "d 2"]:
     """One step each way, or two to the same side where a bound is in the way."""
-    ahead = np.where(origin + steps < posterior.upper, steps, -2 * steps)
-    behind = np.where(origin - steps > posterior.lower, -steps, 2 * steps)
+    ahead = np.where(origin + steps < limits[1], steps, -2 * steps)
+    behind = np.where(origin - steps > limits[0], -steps, 2 * steps)
     return np.c_[ahead, behind]
 
 

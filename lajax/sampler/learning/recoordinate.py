@@ -1,0 +1,57 @@
+"""Change a hill's coordinates, if that makes its particles more Gaussian and its fit no worse."""
+
+import numpy as np
+
+from lajax.sampler import gaussianize
+from lajax.sampler.learning.state import State, refit
+from lajax.target.coordinates import WRAPPED, Coordinates
+
+LEAST_GAIN = 0.05
+"""In the score of `gaussianize`. Lower pays for more trial fits, and chases the particles'
+noise."""
+MAX_GAIN = 0.7
+"""That gain, up to this, is added to the log of the ratio of the two fits' held-out errors. The
+errors are measured only where evaluations are; the gain speaks for the tails too."""
+HARMLESS_ERROR = 0.03
+"""Held-out errors below this are all as good as each other."""
+SEAM_WIDTH, CROWDED = 0.1, 0.02
+"""A circle's cut is moved if that takes this share of the particles out of that share of it."""
+
+
+def with_best_coordinates(state: State) -> tuple[State, bool]:
+    """The state, refitted if other coordinates serve it better; and if any were turned down."""
+    posterior = state.posterior
+    current, cloud = posterior.coordinates, posterior.to_user(state.bulk.positions)
+    mapped = gaussianize.with_best_maps(current, cloud)
+    if _num_at_seams(current, cloud) > _num_at_seams(mapped, cloud) + CROWDED * len(cloud):
+        return refit(state, posterior.using(mapped)), False
+    coupled = gaussianize.with_couplings(mapped, cloud)
+    baseline, best, best_merit, was_tried = gaussianize.score(current, cloud), state, 0.0, False
+    for coordinates in [mapped, coupled] if coupled.couplings else [mapped]:
+        if (gain := gaussianize.score(coordinates, cloud) - baseline) > LEAST_GAIN:
+            trial, was_tried = refit(state, posterior.using(coordinates)), True
+            merit = min(gain, MAX_GAIN) + _log_error_ratio(state, trial)
+            if merit > best_merit:
+                best, best_merit = trial, merit
+    return best, was_tried and best is state
+
+
+def _log_error_ratio(old: State, new: State) -> float:
+    """How much smaller `new`'s leave-one-out errors are, where the posterior lives."""
+    errors = []
+    for state in old, new:
+        regression = state.emulator.regression
+        positions = state.data.user_positions[state.emulator.fitted]
+        rows = zip(
+            positions, regression.leave_one_out(), regression.observations.excess_depth, strict=True
+        )
+        errors.append({x.tobytes(): (np.hypot(e, HARMLESS_ERROR), depth) for x, e, depth in rows})
+    pairs = [(errors[0][key], errors[1][key]) for key in errors[0] if key in errors[1]]
+    ratios = [before[0] / after[0] for before, after in pairs if min(before[1], after[1]) == 0]
+    return float(np.mean(np.log(ratios))) if ratios else 0.0
+
+
+def _num_at_seams(coordinates: Coordinates, cloud: np.ndarray) -> int:
+    u = coordinates._replace(couplings=()).from_user(cloud)
+    offsets = np.abs((u - coordinates.a) / coordinates.b)[:, coordinates.kinds == WRAPPED]
+    return int(np.sum(offsets > (1 - SEAM_WIDTH) / 2))

@@ -1,0 +1,51 @@
+"""Test the emulator at the tips of the posterior, where a ridge may go on unseen.
+
+A regression that has seen only the start of a bend takes the ridge for ended, and is sure of it.
+So before warm-up ends, the model is called at the furthest point along each parameter that still
+has some density. A ridge that goes on shows itself by being much higher there than predicted.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from lajax.sampler.learning.state import RELEVANT_DEPTH, State
+from lajax.sampler.posterior import Data
+from lajax.surrogate.gp.design import most_informative
+
+LEVEL = 0.01
+"""A tip has as much density as this quantile of the draws. Lower reaches further, to less mass."""
+BEYOND_DOUBT = 0.04
+"""A tip that is predicted to within this is not worth a call."""
+SURPRISE = 1.0
+"""A tip that is this much higher than predicted, beyond its noise, sends warm-up on."""
+
+
+def tips(state: State, count: int) -> Float[np.ndarray, "n d"]:
+    """Up to `count` tips, the least sure first."""
+    emulator, posterior = state.emulator, state.posterior
+    cloud = np.r_[state.bulk.positions, state.tempered.positions]
+    heights = emulator(cloud)
+    cloud = cloud[
+        (heights >= np.quantile(state.bulk.logdensities, LEVEL)) & emulator.is_feasible(cloud)
+    ]
+    if len(cloud) == 0:
+        return cloud
+    u = posterior.coordinates.uncoupled(cloud)[0]
+    ends = cloud[np.unique(np.r_[u.argmin(axis=0), u.argmax(axis=0)])]
+    points = emulator.points(ends)
+    is_unsure = state.calibration * emulator.regression.predictive_sd(points) > BEYOND_DOUBT
+    ends, points = ends[is_unsure], points[is_unsure]
+    if len(ends) <= count:
+        return ends
+    covariance, noise = (
+        emulator.regression.uncertainty(points),
+        emulator.regression.noise_at(points),
+    )
+    return ends[most_informative(covariance, np.ones(len(ends)), noise, count)]
+
+
+def is_surprising(state: State, batch: Data) -> bool:
+    """Whether any of `batch`, which the emulator has not seen, holds mass that it would miss."""
+    floor = state.data.logdensities.max() - RELEVANT_DEPTH * state.posterior.depth
+    predicted = np.maximum(state.emulator(batch.positions), floor)
+    return bool(np.any(batch.logdensities - predicted > SURPRISE + 3 * state.noise))

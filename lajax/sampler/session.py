@@ -1,0 +1,76 @@
+"""What `sample` and `tune` do first: check their arguments, and open the way to the model."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+from lajax.models.evaluator import Evaluator
+from lajax.sampler.chains.residuals import ResidualCallback
+from lajax.sampler.learning.state import State
+from lajax.sampler.posterior import Posterior, may_call
+from lajax.sampler.progress import Progress
+from lajax.sampler.region import Region
+from lajax.sampler.search.opening import input_sources
+from lajax.sampler.settings import Settings
+from lajax.sampler.threads import single_blas_thread
+from lajax.target.coordinates import Coordinates
+from lajax.target.density import Density
+from lajax.target.forward import ForwardModel
+
+
+class Session(NamedTuple):
+    """One call of `sample` or `tune`, while its evaluator is open."""
+
+    posterior: Posterior
+    settings: Settings
+    progress: Progress
+    model: Any
+    lasting_options: dict[str, Any]
+    """The evaluator's options that a tuned kernel goes on using."""
+
+    def callback_for(self, states: list[State]) -> ResidualCallback:
+        own = Evaluator(self.model, self.settings.region.layout, **self.lasting_options)
+        return ResidualCallback(self.model, states, own, self.lasting_options)
+
+
+@contextmanager
+def open_session(
+    rng_key: Any,
+    model: Any,
+    region: Region,
+    *,
+    logprior_fn: Any,
+    evaluations: Any,
+    progress: bool,
+    tolerance: Any,
+    batch_size: Any,
+    explore: Any,
+    is_checked: bool,
+    zero_density_errors: Any,
+    **evaluator_options: Any,
+) -> Iterator[Session]:
+    """See `lajax.sample` for the arguments. `is_checked` says that a final check will follow."""
+    region.check_size(isinstance(model, ForwardModel))
+    start, bar = region.starts[0], Progress(progress)
+    density = Density.of(region.layout, model, logprior_fn, region.prior).tried_at(start)
+    lasting = {
+        "zero_density_errors": zero_density_errors,
+        "may_call": partial(may_call, density, region.box),
+    }
+    evaluator = Evaluator(model, region.layout, on_call=bar.calls, **lasting, **evaluator_options)
+    settings = Settings.of(rng_key, region, evaluator, batch_size, tolerance, explore, is_checked)
+    if evaluations is not None:
+        if not isinstance(evaluations, tuple | list) or len(evaluations) != 2:
+            raise TypeError("evaluations must be a pair, (positions, values).")
+        paid = region.layout.flatten(evaluations[0], "evaluations' positions", batch_axes=1)
+    sources = input_sources(density, region.box, start, region.first_steps(start))
+    with bar, evaluator, single_blas_thread() as all_threads:
+        if evaluations is not None:
+            extras = (getattr(evaluations, name, None) for name in ("sds", "derived"))
+            with all_threads():
+                evaluator.add(paid, evaluations[1], *extras)
+        posterior = Posterior(
+            density, Coordinates.plain(region.box), evaluator, sources, model_context=all_threads
+        )
+        yield Session(posterior, settings, bar, model, lasting)

@@ -1,0 +1,76 @@
+"""The checked arguments of `sample` and `tune`, and the aims that follow from them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from lajax.checks import as_key, check_count, check_number
+from lajax.models.evaluator import Evaluator
+from lajax.sampler.learning.error import Errors
+from lajax.sampler.region import Region
+
+MIN_BATCH_SIZE = 8
+"""Smaller batches save next to no calls, and refit more often."""
+CHECK_RESERVE = 16
+"""Calls of a budget that are kept for the first part of the final check, or a third if less."""
+DEFAULT_AIM = Errors(logdensity=0.35, mean=0.04, quantile=0.12, mass=0.06)
+"""Standard deviations of errors, set so that means come within 0.1 posterior standard deviations
+and quantiles within 0.2, Monte Carlo error included."""
+PLAIN_DIM = 5
+"""Past this many parameters the aims for the log-density and the mass rise in proportion to √d,
+since errors along many directions add up there and not in any one mean."""
+QUANTILE_PER_TOLERANCE = 0.4
+"""A given tolerance also limits a quantile's likely error, to this many times itself."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: list[int]
+    region: Region
+    batch_size: int
+    tolerance: float | None
+    explore: int
+    """The least number of searches; 0 for no exploring, and 1 to leave it to lajax."""
+    reserve: int
+
+    @classmethod
+    def of(
+        cls,
+        rng_key: Any,
+        region: Region,
+        evaluator: Evaluator,
+        batch_size: Any,
+        tolerance: Any,
+        explore: Any,
+        is_checked: bool,
+    ) -> "Settings":
+        if (key := as_key(rng_key)).shape:
+            raise TypeError(f"rng_key must be one JAX key; got {key.shape[0]} of them.")
+        if batch_size is None:
+            batch_size = evaluator.num_workers * -(-MIN_BATCH_SIZE // evaluator.num_workers)
+        if tolerance is not None:
+            check_number("tolerance", tolerance)
+        if not isinstance(explore, bool | np.bool_):
+            check_count("explore, if not True or False,", explore, minimum=0)
+        return cls(
+            np.asarray(jax.random.key_data(key)).tolist(),
+            region,
+            check_count("batch_size", batch_size),
+            None if tolerance is None else float(tolerance),
+            int(explore),
+            int(min(CHECK_RESERVE, evaluator.remaining / 3)) * is_checked,
+        )
+
+    @property
+    def aim(self) -> Errors:
+        if self.tolerance is not None:
+            return Errors(
+                self.tolerance, np.inf, QUANTILE_PER_TOLERANCE * self.tolerance, self.tolerance / 3
+            )
+        box = self.region.box
+        growth = max(1.0, np.sum(box.lower < box.upper) / PLAIN_DIM) ** 0.5
+        return DEFAULT_AIM._replace(
+            logdensity=growth * DEFAULT_AIM.logdensity, mass=growth * DEFAULT_AIM.mass
+        )
