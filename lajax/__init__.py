@@ -39,3 +39,10 @@ __all__ = [
     "save",
     "tune",
 ]
+
+
+def get_cobaya_class() -> type:
+    """What Cobaya calls to resolve `sampler: lajax`. Nothing else imports Cobaya."""
+    from lajax.integrations.cobaya.sampler import Lajax
+
+    return Lajax

@@ -1,0 +1,1 @@
+"""lajax as a part of other programs. Each needs an optional extra."""
