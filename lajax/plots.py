@@ -13,11 +13,12 @@ from lajax.kernel.state import LAInfo
 from lajax.models.outputs import failed_rows
 from lajax.results.result import Result, flat_draws, layout_of
 
-__all__ = ["calls", "error_indicator", "evaluations", "held_out"]
+__all__ = ["calls", "error_indicator", "evaluations", "held_out", "predictions"]
 
 # Limits on what is drawn. More shows more, and gets slower and harder to read.
 MAX_PARAMETERS = 5
 MAX_POINTS = 2000
+NUM_PREDICTIONS = 500
 # How far the view reaches past the draws, as a share of their range. More shows more of the search
 # for the mode, and less of the posterior.
 MARGIN = 0.5
@@ -134,6 +135,55 @@ def held_out(result: Result, ax: Any = None) -> Any:
     ax.set(xlabel="predicted log-density, from the highest", ylabel="the model's log-density")
     error = f": error {check.error_spread:.2g}" if np.isfinite(check.error_spread) else ""
     ax.set_title(f"{len(actual):,} held-out draws{error}")
+    ax.legend(frameon=False)
+    return ax
+
+
+def predictions(result: Result, data: Any = None, ax: Any = None, *, x: Any = None) -> Any:
+    """A ForwardModel's outputs over the posterior, as a median and a 90% band, against `data`.
+
+    The band is that of the outputs themselves, without the noise of a measurement. It costs no
+    model calls. `x` places the outputs along the first axis; further axes become further curves.
+    """
+    _check_result(result)
+    if result.surrogate is None:
+        raise ValueError(
+            "This result was saved without its surrogate. Run sample again on its evaluations."
+        )
+    draws = flat_draws(result)[1]
+    pooled = draws.reshape(-1, draws.shape[-1])
+    outputs = result.surrogate.predict(
+        layout_of(result).unflatten(pooled[:: 1 + len(pooled) // NUM_PREDICTIONS])
+    )
+    shape = outputs.shape[1:] or (1,)
+    x = np.arange(shape[0]) if x is None else np.asarray(x)
+    if x.shape != shape[:1] or (data is not None and np.size(data) != np.prod(shape)):
+        raise ValueError(f"data must have the outputs' shape, {shape}, and x their first axis.")
+    low, median, high = np.quantile(
+        outputs.reshape(len(outputs), shape[0], -1), [0.05, 0.5, 0.95], 0
+    )
+    ax = _axes(ax)
+    for curve in range(median.shape[1]):
+        labels = ("median", "90% of draws", "data") if curve == 0 else (None,) * 3
+        (line,) = ax.plot(x, median[:, curve], label=labels[0])
+        ax.fill_between(
+            x,
+            low[:, curve],
+            high[:, curve],
+            color=line.get_color(),
+            alpha=0.25,
+            lw=0,
+            label=labels[1],
+        )
+        if data is not None:
+            ax.plot(
+                x,
+                np.reshape(data, median.shape)[:, curve],
+                ".",
+                color=line.get_color(),
+                label=labels[2],
+            )
+    ax.set(ylabel="output", title="The simulator's outputs over the posterior")
     ax.legend(frameon=False)
     return ax
 

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import jax
@@ -129,6 +129,19 @@ class Surrogate:
                 self.anchor, partial.predict(self._layout.unflatten(self.anchor))
             ),
         )
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Surrogate):
+            return NotImplemented
+        (mine, structure), (theirs, others) = (
+            jax.tree.flatten([getattr(each, f.name) for f in fields(each) if f.compare])
+            for each in (self, other)
+        )
+        return str(structure) == str(others) and all(map(np.array_equal, mine, theirs))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """As in a file, the user's functions are left out. They may not survive pickling."""
+        return {f.name: getattr(self, f.name) if f.compare else None for f in fields(self)}
 
     def __repr__(self) -> str:
         return (

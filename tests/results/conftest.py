@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from lajax import Result
+from lajax.models.evaluations import Evaluations
 from lajax.results.diagnostics import Diagnostics
-from lajax.results.result import Evaluations
 from lajax.target.layout import Layout
 
 

@@ -1,9 +1,13 @@
 import pickle
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import arviz
 import numpy as np
+import pandas
 import pytest
+
+import lajax
 
 
 def row(result, name):
@@ -63,3 +67,24 @@ def test_arviz_gets_names_draws_and_statistics(make_result, position, names):
 def test_a_name_that_arviz_would_drop_is_refused(make_result):
     with pytest.raises(ValueError, match="'chain' and 'draw'"):
         make_result({"draw": 0, "rate": 0}).to_arviz()
+
+
+def test_tables_keep_the_users_order_and_the_derived_values(make_result):
+    result = make_result({"slope": 0, "intercept": np.zeros(2)})
+    result = replace(result, derived={"slope": 2 * result.draws["slope"]}, log_evidence=-3.0)
+    names = ["slope", "intercept[0]", "intercept[1]", "derived.slope"]
+    table = result.to_dataframe()
+    assert list(table) == names == [line.split()[0] for line in result.summary().splitlines()[3:7]]
+    np.testing.assert_array_equal(table["intercept[1]"], result.draws["intercept"][..., 1].ravel())
+    assert table.loc[(2, 7), "derived.slope"] == 2 * result.draws["slope"][2, 7]
+    posterior = result.to_arviz().posterior
+    assert list(posterior.data_vars) == ["slope", "intercept", "derived.slope"]
+    assert posterior.attrs["log_evidence"] == -3.0
+
+
+def test_labels_survive_every_table_and_a_file(make_result, tmp_path):
+    make_result(pandas.Series({"slope": 0.0, "intercept": 0.0})).save(tmp_path / "saved")
+    result = lajax.load(tmp_path / "saved")
+    assert list(result.to_dataframe()) == ["slope", "intercept"] and row(result, "intercept")
+    np.testing.assert_array_equal(result.draws["intercept"], result.draws[..., 1])
+    assert list(arviz.summary(result.to_arviz()).index) == ["x[slope]", "x[intercept]"]

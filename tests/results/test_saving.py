@@ -1,5 +1,5 @@
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import lajax
+from lajax.results.result import RECORDS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -91,12 +92,21 @@ def test_version_1_files_still_load(kernel):
     assert result.draws["w"].shape == (2, 10, 2) and result.num_evaluations == 30
     assert result.draws["rate"].mean() == pytest.approx(2455000.1234, abs=1e-4)
     assert "- Too few draws." in result.summary()
+    assert np.isnan([result.log_evidence, result.log_evidence_error]).all()
+    assert (result.modes, result.derived, result.surrogate) == ((), {}, None)
+    assert result.diagnostics.problems[0].kind == "other"
 
     state = lajax.load(FIXTURES / "state-v1.npz")
     state, _ = lajax.run(jax.random.key(0), kernel, state, 5)
     points, values = state.cache.points[: state.cache.size], state.cache.values[: state.cache.size]
     assert state.num_steps == 25
     np.testing.assert_allclose(values, -0.5 * (points**2).sum(axis=1), rtol=1e-5)
+
+
+def flip(path, offset):
+    data = bytearray(path.read_bytes())
+    data[offset] ^= 1
+    path.write_bytes(data)
 
 
 def rewrite(path, change):
@@ -114,8 +124,12 @@ def rewrite(path, change):
         (lambda path: path.write_bytes(b""), "not written by lajax.save"),
         (lambda path: path.write_bytes(path.read_bytes()[:-200]), "damaged"),
         (lambda path: path.write_bytes((FIXTURES / "store-v1.db").read_bytes()), "A store"),
-        (lambda path: rewrite(path, lambda h, a: h.update(version=2)), "version 2.*Upgrade"),
+        (lambda path: rewrite(path, lambda h, a: h.update(version=3)), "version 3.*Upgrade"),
         (lambda path: rewrite(path, lambda h, a: h["content"].update(type="Path")), "damaged"),
+        (lambda path: rewrite(path, lambda h, a: h["content"]["items"].append([1])), "damaged"),
+        (lambda path: rewrite(path, lambda h, a: h.update(content=7)), "damaged"),
+        (lambda path: flip(path, path.read_bytes().rindex(b"PK\x01\x02") + 10), "damaged"),
+        (lambda path: flip(path, path.read_bytes().rindex(b"PK\x01\x02") + 8), "damaged"),
         (lambda path: rewrite(path, lambda h, a: a.update(array0=np.array([{}]))), "damaged"),
     ],
 )
@@ -134,3 +148,31 @@ def test_a_failed_save_leaves_the_earlier_file(make_result, path):
     with pytest.raises(TypeError, match=r"save\(path, value\)"):
         lajax.save(result, path)
     assert repr(lajax.load(path)) == repr(result)
+
+
+def test_saving_writes_through_a_link_and_keeps_the_mode(make_result, path):
+    path.touch(mode=0o600)
+    link = path.with_name("link")
+    link.symlink_to(path)
+    make_result().save(link)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
+    assert lajax.load(path).num_evaluations == 30
+
+
+def test_a_version_2_result_still_loads():
+    """Made from two hills at ±2 in `a`, with a derived sum and outputs (a², b)."""
+    result = lajax.load(FIXTURES / "result-v2.npz")
+    assert list(result.draws) == ["b", "a"] and result.diagnostics.problems[0].kind == "mixing"
+    assert sorted(round(float(mode.position["a"])) for mode in result.modes) == [-2, 2]
+    np.testing.assert_allclose(
+        result.derived["sum"], result.draws["a"] + result.draws["b"], atol=0.01
+    )
+    np.testing.assert_allclose(result.surrogate.predict({"a": -2.0, "b": 0.5}), [4, 0.5], atol=0.01)
+
+
+def test_the_format_names_every_field_of_its_records():
+    for name, record in RECORDS.items():
+        own = getattr(record.kind, "_fields", None) or [
+            f.name for f in fields(record.kind) if f.compare
+        ]
+        assert set(own) <= set(record.attributes.values()), name

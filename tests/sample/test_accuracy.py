@@ -11,9 +11,42 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def test_banana(run, assert_accurate, normals):
-    result = run(lambda x: -(x[0] ** 2) - (x[1] - 5 * x[0] ** 2) ** 2, [0.0, 0.0], num_draws=4000)
+    result = run(lambda x: -(x[0] ** 2) - (x[1] - 5 * x[0] ** 2) ** 2, [0.0, 0.0])
     x, noise = normals[:, :2].T / np.sqrt(2)
     assert_accurate(result.draws, np.c_[x, 5 * x**2 + noise], quantile_limit=0.3)
+    assert len(result.modes) == 1
+
+
+def test_eight_skewed_and_correlated_parameters(run, assert_accurate):
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(8, 8)))[0]
+    result = run(lambda x: np.sum(6 * x @ rotation - np.exp(x @ rotation)), np.zeros(8))
+    assert_accurate(result.draws, np.log(rng.gamma(6, size=(10**5, 8))) @ rotation.T)
+    assert abs(result.log_evidence - 8 * np.log(120)) < min(0.1, 4 * result.log_evidence_error)
+
+
+def test_a_simulator_with_many_parameters_of_which_few_are_informed(run, assert_accurate):
+    """Three combinations of sixteen are seen through a curve, which can be inverted to draw
+    them."""
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(16, 16)))[0]
+    model = lajax.ForwardModel(
+        lambda x: np.sinh(x @ rotation[:, :3]), lambda x, y: -50 * ((y - 1) ** 2).sum()
+    )
+    result = run(model, np.zeros(16), logprior_fn=lambda x: -0.5 * x @ x)
+    grid = np.linspace(0, 2, 4001)
+    masses = np.exp(-50 * (np.sinh(grid) - 1) ** 2 - grid**2 / 2)
+    seen = rng.choice(grid, (10**5, 3), p=masses / masses.sum())
+    assert_accurate(result.draws @ rotation, np.c_[seen, rng.normal(size=(10**5, 13))])
+    assert result.num_evaluations < 400
+
+
+def test_noise_below_the_aim_is_smoothed_away(run, assert_accurate, normals):
+    rng = np.random.default_rng(0)
+    result = run(lambda x: -0.5 * x @ x + 0.1 * rng.normal(), [1.0, 1.0])
+    assert_accurate(result.draws, normals[:, :2])
+    errors = result.sample_stats["lp"] + 0.5 * (result.draws**2).sum(axis=2)
+    assert errors.std() < 0.1 and result.num_evaluations < 150
 
 
 def test_student_t(run, assert_accurate, normals):

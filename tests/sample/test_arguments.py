@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import lajax
 
@@ -30,7 +31,13 @@ import lajax
         ({"evaluations": (np.zeros((3, 2)), np.zeros(4))}, "evaluations"),
         ({"logprior_fn": 1.0}, "logprior_fn must be a function"),
         ({"logprior_fn": lambda x: -(x**2)}, "logprior_fn must return one number"),
-        ({"logprior_fn": lambda x: np.log(np.asarray(x)).sum()}, "logprior_fn must be traceable"),
+        ({"logprior_fn": lambda x: np.log(np.asarray(x))}, "logprior_fn must return one number"),
+        ({"explore": -1}, "explore"),
+        ({"explore": 2.5}, "explore"),
+        ({"prior": [(0, 3), stats.poisson(2)]}, r"x\[1\].*discrete"),
+        ({"prior": [(0, 3), (2, 3)]}, "initial_position must be within bounds and the prior"),
+        ({"prior": [(0, 3)] * 3}, "shape"),
+        ({"bounds": [(1, 1), (1, 1)]}, "nothing to sample"),
         ({"logprior_fn": lambda x: jnp.log(x[0] - 1)}, "initial_position.*logprior_fn"),
     ],
 )
@@ -49,9 +56,23 @@ def test_bad_starts_cost_no_call(run, counted, start):
     assert model.calls == []
 
 
-def test_a_seed_is_not_a_key():
+@pytest.mark.parametrize("key", [0.5, "0", None, True])
+def test_a_key_is_an_integer_or_a_jax_key(key):
     with pytest.raises(TypeError, match="rng_key"):
-        lajax.sample(0, lambda x: 0.0, 1.0)
+        lajax.sample(key, lambda x: 0.0, 1.0)
+
+
+def test_a_run_needs_a_start_or_a_prior():
+    with pytest.raises(TypeError, match="initial_position, a prior"):
+        lajax.sample(0, lambda x: 0.0)
+
+
+def test_a_failed_output_is_shown_where_it_failed(run):
+    model = lajax.ForwardModel(
+        lambda x: np.r_[np.ones(50), np.nan, np.ones(50)], lambda x, y: y.sum()
+    )
+    with pytest.raises(ValueError, match=r"initial_position.*nan.*50|initial_position.*50.*nan"):
+        run(model, [1.0])
 
 
 @pytest.mark.parametrize(
@@ -74,7 +95,7 @@ def test_a_bad_model_costs_one_call(run, counted, returned, message):
     ("logdensity", "message"),
     [
         (lambda x, y: y, "logdensity_fn must return one number"),
-        (lambda x, y: float(y[0]), "logdensity_fn must be traceable"),
+        (lambda x, y: np.asarray(y), "logdensity_fn must return one number"),
         (lambda x, y: jnp.log(-y[0]), "initial_position.*logdensity_fn"),
     ],
 )

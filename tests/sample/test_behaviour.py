@@ -29,6 +29,7 @@ def test_the_key_decides_the_draws(run):
     first, again, other = (run(bumpy, [2, -1], seed).draws for seed in (0, 0, 1))
     np.testing.assert_array_equal(first, again)
     assert not np.array_equal(first, other)
+    np.testing.assert_array_equal(lajax.sample(0, bumpy, [2, -1], progress=False).draws, first)
 
 
 def test_a_tighter_tolerance_buys_a_smaller_error(run):
@@ -108,3 +109,12 @@ def test_a_run_cut_short_in_its_search_is_not_probed_again(run, counted, tmp_pat
     run(model, [30, -20], store=store, verify_store=False)
     # A probe differs from an earlier point in one coordinate, and a repeat in none.
     assert np.all(np.array(model.calls)[:, None] != first.evaluations.positions)
+
+
+def test_exploring_gives_way_to_a_budget_that_is_enough_for_the_start(run):
+    alone = run(bumpy, [2, -1], bounds=(-8, 8), explore=False)
+    capped = run(bumpy, [2, -1], bounds=(-8, 8), max_evaluations=alone.num_evaluations + 5)
+    full = run(bumpy, [2, -1], bounds=(-8, 8))
+    assert "from the start alone" in alone.summary() and "max_evaluations" in capped.summary()
+    assert "points spread over" in full.summary() and "explore=" in full.summary()
+    assert alone.num_evaluations < full.num_evaluations <= 2 * alone.num_evaluations

@@ -3,15 +3,20 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import multivariate_t
+import pytest
+from scipy.stats import kstest, multivariate_t
 
 from lajax.kernel.state import Site
 from lajax.sampler.chains.proposal import MixtureProposal
 from lajax.sampler.learning.particles import Particles
+from lajax.surrogate.frozen import Frozen
 from lajax.surrogate.gp.design import most_informative
 from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.mixture import Mixture
+from lajax.surrogate.patch import Patch, Territory
+from lajax.target.coordinates import LOG, Box, Coordinates
+from lajax.target.coupling import Coupling
 
 
 def clumps(count=2000):
@@ -19,7 +24,7 @@ def clumps(count=2000):
     return rng.normal(size=(count, 2)) * [0.4, 1] + rng.choice([-1, 1], (count, 1)) * [0.9, 0]
 
 
-def test_a_frame_whitens_a_thin_cloud_with_wild_units():
+def test_a_whitening_suits_a_thin_cloud_with_wild_units():
     normal = np.random.default_rng(0).normal(size=(500, 2))
     cloud = [2e3, 0] + normal @ np.array([[1e-3, 1e7], [0, 1e3]])
     whitening = Whitening.of(cloud)
@@ -50,27 +55,65 @@ def test_the_mixture_density_is_scipys():
 
 
 def test_the_mixture_proposal_leaves_another_density_unchanged():
-    proposal = MixtureProposal(jax.device_put(Mixture.fit(np.random.default_rng(0), clumps())))
+    """Two overlapping hills in unlike coordinates, with bounds, against a gamma times a normal."""
+    box, rng = (
+        Box(np.array([0, -np.inf]), np.full(2, np.inf), np.zeros(2, bool)),
+        np.random.default_rng(0),
+    )
+    plain = Coordinates.plain(box)
+    funnel = Coupling.identity(2)._replace(axis=np.eye(2)[1], scale_slopes=np.array([0.4, 0]))
+    curved = plain.with_map(0, LOG, 0.0, 1.0)._replace(couplings=(funnel,))
+    mixture, patches = Mixture.fit(rng, clumps()), []
+    for coordinates, center, weight in (plain, [3.0, 0.5], 0.3), (curved, [0.0, -0.5], 0.7):
+        whitening = Whitening.spanned(np.array(center), 0.8 * np.eye(2))
+        territory = Territory(coordinates, whitening, np.asarray(whitening.log_volume), mixture)
+        patches.append(Patch(territory, np.log(weight), None, None, None, None))
+    patches[0] = patches[0]._replace(
+        territory=patches[0].territory._replace(
+            coordinates=plain._replace(couplings=(Coupling.identity(2),))
+        )
+    )
+    frozen = Frozen(jax.tree.map(lambda *leaves: np.stack(leaves), *patches), np.ones(2), None)
 
     def site(position):
         return Site(*[None] * len(Site._fields))._replace(position=position)
 
-    def step(position, key):
-        move_key, accept_key = jax.random.split(key)
-        new = proposal.propose(move_key, site(position), ())
-        gain = 2 * (position @ position - new @ new)
-        gain += proposal.log_ratio(site(position), site(new), ())
-        return jnp.where(-jax.random.exponential(accept_key) < gain, new, position), None
+    def logdensity(x):
+        return jnp.log(x[0]) - x[0] - x[1] ** 2 / 2
 
-    count = 40_000
-    starts = 0.5 * np.random.default_rng(1).normal(size=(count, 2))
-    keys = jax.random.split(jax.random.key(0), (count, 10))
-    ends, _ = jax.vmap(lambda start, keys: jax.lax.scan(step, start, keys))(starts, keys)
-    assert np.mean(np.any(np.abs(ends - starts) > 1e-4, axis=1)) > 0.9
-    np.testing.assert_allclose(ends.std(axis=0), 0.5, atol=4 * 0.5 / np.sqrt(2 * count))
+    count = 20_000
+    starts = np.c_[rng.gamma(2, size=count), rng.normal(size=count)]
+    with jax.enable_x64(True):
+        proposal = MixtureProposal.of(frozen)
+
+        def step(position, key):
+            move_key, accept_key = jax.random.split(key)
+            new = proposal.propose(move_key, site(position), ())
+            gain = logdensity(new) - logdensity(position)
+            gain += proposal.log_ratio(site(position), site(new), ())
+            return jnp.where(-jax.random.exponential(accept_key) < gain, new, position), None
+
+        keys = jax.random.split(jax.random.key(0), (count, 10))
+        ends = np.asarray(jax.vmap(lambda x, keys: jax.lax.scan(step, x, keys)[0])(starts, keys))
+    assert np.mean(np.any(ends != starts, axis=1)) > 0.9
+    assert kstest(ends[:, 0], "gamma", (2,)).pvalue > 1e-3 < kstest(ends[:, 1], "norm").pvalue
 
 
-def test_particles_find_a_tempered_density_from_a_poor_frame():
+def test_particles_find_a_lobe_that_they_have_lost_from_a_landmark():
+    rng, around = np.random.default_rng(0), Whitening.spanned(np.zeros(2), np.eye(2))
+
+    def logdensity(x):
+        return np.logaddexp(-0.5 * (x**2).sum(axis=1), -0.5 * ((x - 30) ** 2).sum(axis=1))
+
+    particles = Particles.scatter(rng, logdensity, around, temperature=1.0)
+    shares = [
+        np.mean(particles.follow(rng, logdensity, around, 10, landmarks).positions[:, 0] > 15)
+        for landmarks in (None, np.array([[29.0, 31.0]]))
+    ]
+    assert shares[0] == 0 and shares[1] == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(512))
+
+
+def test_particles_find_a_tempered_density_from_a_poor_start():
     rng, whitening = np.random.default_rng(0), Whitening.spanned(np.zeros(2), 5 * np.eye(2))
 
     def logdensity(x):

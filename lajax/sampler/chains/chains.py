@@ -24,7 +24,9 @@ from lajax.target.host import raise_kept_error
 SEGMENT = 250
 """Draws between two reports of progress."""
 PILOT_DRAWS, MIN_PILOT_DRAWS = 4000, 100
-"""Of all the chains together, and of each. A tenth of them are dropped as burn-in."""
+"""Of all the chains together, and of each."""
+BURN_IN = 20
+"""Draws before the pilot. The chains start at importance draws, so few are needed."""
 THIN_PER_AUTOCORRELATION = 1.5
 """Steps between draws, in autocorrelation times. At 1.5 a draw is worth 0.9 independent ones."""
 INDEPENDENT, MEASURABLE = 1.3, 10.0
@@ -89,11 +91,11 @@ def start_chains(
         frozen.first.territory.coordinates.box,
     )
     length = max(PILOT_DRAWS // num_chains, MIN_PILOT_DRAWS)
+    chains, _ = chains.run(BURN_IN)
     while True:
         chains, pilot = chains.run(length)
-        pilot = jax.tree.map(lambda leaf: leaf[:, length // 10 :], pilot)
         least_ess = np.nan_to_num(measure_mixing(pilot.position, box).least_ess, nan=1)
-        time = pilot.logdensity.size / least_ess
+        time = pilot.info.threshold.size / least_ess
         wanted = chains.thin * (1 if time < INDEPENDENT else THIN_PER_AUTOCORRELATION * time)
         chains = chains._replace(thin=int(min(np.ceil(wanted), MAX_THIN)))
         if time < MEASURABLE or chains.thin == MAX_THIN:

@@ -1,0 +1,69 @@
+"""Several modes are found and weighed, and ridges are followed to their ends."""
+
+import numpy as np
+import pytest
+
+import lajax
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+NEAR, FAR = np.array([-4.0, -3.0]), np.array([4.0, 2.0])
+
+
+def two_hills(x):
+    near, far = np.sum((x - NEAR) ** 2) / 0.6**2, np.sum((x - FAR) ** 2) / 0.2**2
+    return np.logaddexp(np.log(0.3 / 0.6**2) - near / 2, np.log(0.7 / 0.2**2) - far / 2)
+
+
+@pytest.mark.parametrize(
+    "options", [{"bounds": (-10, 10)}, {"extra_starts": [[3.0, 3.0]]}], ids=["found", "given"]
+)
+def test_two_unlike_hills_get_their_weights(run, options):
+    result = run(two_hills, [-1.0, -1.0], **options)
+    # The share of 4,000 draws has a standard error of 0.008.
+    assert np.mean(result.draws[..., 0] > 0) == pytest.approx(0.7, abs=0.035)
+    assert [mode.weight for mode in result.modes] == pytest.approx([0.7, 0.3], abs=0.02)
+    np.testing.assert_allclose([mode.position for mode in result.modes], [FAR, NEAR], atol=0.05)
+    assert abs(result.log_evidence - np.log(2 * np.pi)) < min(0.1, 4 * result.log_evidence_error)
+    assert "Mode 2 of 2 has weight 0.3" in result.summary().replace("0.29", "0.30")
+
+
+def test_without_exploring_the_summary_says_that_other_modes_may_exist(run):
+    result = run(two_hills, [-5.0, -4.0], bounds=(-10, 10), explore=False)
+    assert len(result.modes) == 1 and "other modes may exist" in " ".join(result.summary().split())
+
+
+def test_a_proper_prior_says_where_to_look_and_a_count_says_how_hard(run):
+    result = run(two_hills, [-5.0, -4.0], logprior_fn=lambda x: -0.5 * x @ x / 25, explore=8)
+    assert len(result.modes) == 2
+    assert int(" ".join(result.summary().split()).split(" searches")[0].split()[-1]) >= 8
+
+
+def test_one_true_frequency_among_many(run):
+    rng = np.random.default_rng(5)
+    times = rng.uniform(0, 12, 40)
+    data = np.sin(3.1 * times) + 0.4 * rng.normal(size=40)
+    result = run(
+        lambda x: -np.sum((data - x[0] * np.sin(x[1] * times)) ** 2) / 0.32,
+        [1, 1],
+        bounds=([0, 0.5], [3, 5]),
+    )
+    assert result.draws[..., 1].mean() == pytest.approx(3.1, abs=0.05) and len(result.modes) == 1
+
+
+def test_too_many_modes_are_a_false_verdict_that_says_so(run):
+    with pytest.warns(lajax.ConvergenceWarning, match="too many modes"):
+        result = run(lambda x: 15 * np.cos(x).sum(), [0.5, 0.5], bounds=(-15, 15))
+    assert "modes" in [problem.kind for problem in result.diagnostics.problems]
+
+
+def test_a_thin_ridge_is_followed_round_its_bend(run, assert_accurate):
+    def model(x):
+        return -0.5 * ((x[0] ** 2 - 0.05) / 0.06) ** 2 - 0.5 * ((x[1] + x[0] ** 2) / 0.002) ** 2
+
+    result = run(model, [0.5, -0.1], bounds=([0, -20], [1, 20]), explore=False)
+    rng, grid = np.random.default_rng(0), np.linspace(0, 1, 10_001)
+    masses = np.exp(-0.5 * ((grid**2 - 0.05) / 0.06) ** 2)
+    along = rng.choice(grid, 10**5, p=masses / masses.sum())
+    assert_accurate(result.draws, np.c_[along, 0.002 * rng.normal(size=10**5) - along**2])
+    assert len(result.modes) == 1
