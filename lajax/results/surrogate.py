@@ -15,6 +15,7 @@ from lajax.checks import is_traced
 from lajax.surrogate.frozen import Frozen
 from lajax.surrogate.gp.trend import extrapolation_penalty
 from lajax.surrogate.patch import Patch
+from lajax.surrogate.precision import widened
 from lajax.target.cheap import Cheap
 from lajax.target.density import Density
 from lajax.target.forward import ForwardModel
@@ -74,7 +75,7 @@ class Surrogate:
         """
         flat, dtype = self._flat(position), jnp.result_type(float)
         self._require(self.functions, "logdensity")
-        with jax.enable_x64(True):
+        with jax.enable_x64(jax.enable_x64.value or not is_traced(flat)):
             return _over_rows(self._logdensity, jnp.asarray(flat, float)).astype(dtype)
 
     def predict(self, position: PyTree) -> Any:
@@ -85,9 +86,9 @@ class Surrogate:
             )
         flat, dtype = self._flat(position), jnp.result_type(float)
         self._require(set(self.functions) & {"inputs"}, "predict")
+        if is_traced(flat):
+            return _over_rows(widened(self._predict), flat.astype(dtype))[0]
         with jax.enable_x64(True):
-            if is_traced(flat):
-                return _over_rows(self._predict, flat.astype(float))[0].astype(dtype)
             rows = np.reshape(np.asarray(flat, float), (-1, flat.shape[-1]))
             padded = np.resize(rows, (-(-len(rows) // CHUNK), CHUNK, rows.shape[1]))
             parts = [self._predict_rows(chunk) for chunk in padded]
@@ -178,13 +179,13 @@ class Surrogate:
     def _logdensity(self) -> Callable[[Array], Array]:
         """Its gradient is worked out here in float64, not later in the caller's precision."""
         plain = functools.partial(_logdensity, self._frozen)
-        function, with_gradient = jax.custom_jvp(jax.jit(plain)), jax.jit(jax.value_and_grad(plain))
+        function = jax.custom_jvp(widened(jax.jit(plain)))
+        with_gradient = widened(jax.jit(jax.value_and_grad(plain)))
 
         @function.defjvp
         def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            with jax.enable_x64(True):
-                value, gradient = with_gradient(*primals)
-                return value, jnp.sum(jnp.nan_to_num(gradient) * tangents[0])
+            value, gradient = with_gradient(*primals)
+            return value, jnp.sum(jnp.nan_to_num(gradient) * tangents[0])
 
         return function
 
@@ -197,7 +198,8 @@ class Surrogate:
         return jax.jit(jax.vmap(self._predict))
 
     def _flat(self, position: PyTree) -> Any:
-        with jax.enable_x64(True):
+        """A concrete position keeps its float64, whatever JAX's precision."""
+        with jax.enable_x64(jax.enable_x64.value or not is_traced(position)):
             return self._layout.ravel(position, "position")
 
     def _own_prior(self) -> Prior | None:

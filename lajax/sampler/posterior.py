@@ -185,7 +185,7 @@ class Posterior:
 
     def describe(self, user_positions: np.ndarray, values: np.ndarray, sds: Any = None) -> Data:
         if self.quirks.floor is not None:
-            is_floor = (values == self.quirks.floor).reshape(len(values), -1).all(axis=1)
+            is_floor = (values == self.quirks.floor).all(axis=tuple(range(1, values.ndim)))
             values = np.where(is_floor, -np.inf, values.T).T
         positions, box = self.coordinates.from_user(user_positions), self.coordinates.box
         usable = ~failed_rows(values) & box.contains(user_positions)

@@ -1,17 +1,11 @@
-"""A learned posterior as one pytree of fixed shapes, for compiled code.
+"""A learned posterior as one pytree of fixed shapes, for compiled code. It needs float64."""
 
-Its arithmetic needs float64, since a trend is a small difference of large terms. `in_float64` gives
-it that whatever the caller's precision.
-"""
-
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from lajax.surrogate.gp.feasibility import FeasibleRegion
@@ -149,29 +143,6 @@ def stacked(patches: list[Patch]) -> Patch:
         )
 
     return jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, patches))
-
-
-def in_float64(method: Callable[..., Any], *fixed: Any) -> Partial:
-    """``method(*fixed, ...)``, worked in float64 and returned in JAX's present precision.
-
-    Under float64 the arrays are arguments, so that another run can reuse the compiled code. Under
-    float32 they must be constants, since arguments would be rounded.
-    """
-    if jax.enable_x64.value:
-        return Partial(method, *jax.device_put(fixed))
-    return Partial(functools.partial(_widened, method, fixed))
-
-
-def _widened(method: Callable[..., Any], fixed: tuple, *arguments: Any) -> Any:
-    def cast(dtype: Any, tree: Any) -> Any:
-        return jax.tree.map(
-            lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
-        )
-
-    with jax.enable_x64(True):
-        return cast(
-            jnp.float32, method(*jax.tree.map(jnp.asarray, fixed), *cast(jnp.float64, arguments))
-        )
 
 
 def padded_size(count: int, least: int) -> int:

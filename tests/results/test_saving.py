@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import lajax
+from lajax.results.problems import Kind, Problem
 from lajax.results.result import RECORDS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -43,7 +44,9 @@ def path(tmp_path):
     "position", [0.0, {"rate": 0, "w": np.zeros((2, 1))}, {1: (0, None), 2: [np.zeros(1)]}]
 )
 def test_a_result_comes_back_exactly(make_result, path, position):
-    result = make_result(position, mean=2455000.1234, sd=1e-4, problems=("Too few. Draw more.",))
+    result = make_result(
+        position, mean=2455000.1234, sd=1e-4, problems=(Problem("Too few.", Kind.MIXING),)
+    )
     result.save(path)
     loaded = lajax.load(str(path))
     np.testing.assert_equal(vars(loaded), vars(result))

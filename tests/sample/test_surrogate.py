@@ -45,11 +45,20 @@ def loaded(result, tmp_path):
 
 def test_the_logdensity_is_the_posteriors(result):
     priors = PRIOR["size"].logpdf(2.0) + PRIOR["rate"].logpdf(0.7) - np.log(0.98)
-    assert result.surrogate.logdensity(POINT) == pytest.approx(
-        misfit(POINT, simulate(POINT)) + priors, abs=0.1
+    assert float(result.surrogate.logdensity(POINT)) == pytest.approx(
+        float(misfit(POINT, simulate(POINT))) + priors, abs=0.1
     )
     assert result.surrogate.logdensity(POINT | {"noise": -1.0}) == -np.inf
     assert result.surrogate.logdensity(POINT | {"size": 20.0}) < -1000
+
+
+def test_it_can_be_batched_after_it_is_compiled(result):
+    some = {name: np.float32(draws[0, :5]) for name, draws in result.draws.items()}
+    values, slopes = jax.vmap(jax.jit(jax.value_and_grad(result.surrogate.logdensity)))(some)
+    np.testing.assert_allclose(values, result.sample_stats["lp"][0, :5], atol=0.1)
+    curves = some["size"][:, None] * np.exp(-some["rate"][:, None] * TIMES)
+    by_noise = ((DATA - curves) ** 2).sum(axis=1) / some["noise"] ** 3 - 20 / some["noise"]
+    np.testing.assert_allclose(slopes["noise"], by_noise, atol=2)
 
 
 def test_nuts_runs_on_it_in_float32(result):

@@ -26,10 +26,11 @@ from lajax.kernel.state import LAState
 from lajax.kernel.step import make_state
 from lajax.models.callback import EVALUATE, SKIP, WARN_CACHE_FULL, ModelCallback
 from lajax.sampler.chains.residuals import SPACING
-from lajax.surrogate.frozen import Frozen, in_float64
+from lajax.surrogate.frozen import Frozen
 from lajax.surrogate.local.basis import Basis
 from lajax.surrogate.local.cache import Cache
 from lajax.surrogate.local.fit import LocalFit
+from lajax.surrogate.precision import in_float64
 from lajax.target.layout import Layout
 
 NEVER = 1e30

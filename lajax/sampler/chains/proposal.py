@@ -17,8 +17,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from lajax.kernel.proposals import OPTIMAL_STEP, Proposal
 from lajax.kernel.state import Site
 from lajax.surrogate import hamiltonian
-from lajax.surrogate.frozen import Frozen, in_float64
+from lajax.surrogate.frozen import Frozen
 from lajax.surrogate.patch import Patch
+from lajax.surrogate.precision import in_float64
 
 WALK_SHARE = 0.25
 """The share of random-walk steps. They are slow, but go where the mixture has missed."""

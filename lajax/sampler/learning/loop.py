@@ -27,7 +27,7 @@ from lajax.surrogate.gp.design import most_informative, spread_out
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.target.coordinates import LOG, LOGIT
 
-GROWTH = 1 / 12
+GROWTH = 1 / 16
 """A batch adds about this share of those before. More overshoots further, and refits less often."""
 PATIENCE, PATIENCE_PER_DIM = 500, 150
 """Without a budget, a hill is given up after this many points, and so many for each parameter."""

@@ -6,7 +6,6 @@ point confirms it. Searches start from those first. A search is dropped as soon 
 hill, or is seen to lead nowhere. Blocks follow each other for as long as they turn up new modes.
 """
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,12 +20,11 @@ from lajax.sampler.search.findings import Findings
 from lajax.sampler.search.searches import Search, advance, searching
 from lajax.surrogate.gp.trend import squared_distances
 
-BLOCK, BLOCK_PER_DIM, MAX_BLOCK = 16, 4, 48
+BLOCK, BLOCK_PER_DIM, MAX_BLOCK = 24, 3, 48
 """Points in the first block of the design. Each later one doubles the number so far."""
-ELITE = 1 / 3
-"""The share of the design from which searches may start."""
-NUM_TESTS = 5
-"""Points of a block, and as many again for each mode that matters, that are tested for a dip."""
+NUM_ISOLATED, NUM_SURPRISING = 4, 3
+"""Points of a block that are tested for a dip: the most isolated, so many for each mode that
+matters, and those that stand highest above what the known modes' curvature would give."""
 LEARNING_COST, LEARNING_COST_PER_DIM = 30, 4
 """About the least that learning and checking cost. With the first search's cost, that is the
 allowance for exploring while only one mode is known: exploring then at most doubles a run's
@@ -136,20 +134,30 @@ class Explorer:
         )
         distances = np.where(heights > heights[:, None], squared_distances(scaled, scaled), np.inf)
         ranked = [row for row in np.argsort(-pool.logdensities) if pool.logdensities[row] > -np.inf]
-        elite = [
-            row for row in ranked[: math.ceil(ELITE * len(pool.values))] if row not in tally.tried
-        ]
+        fresh = [row for row in ranked if row not in tally.tried]
         # Being high and being isolated both count.
-        elite.sort(key=lambda row: -distances[row].min() / (1 + ranked.index(row)))
-        tested = np.array(elite[: NUM_TESTS * len(tally.findings.mattering)], int)
-        middles = (points[tested] + points[distances[tested].argmin(axis=1)]) / 2
-        is_parted = np.isinf(distances[tested].min(axis=1)) | ~self.posterior.allows(middles)
-        dips = (
-            heights[tested][~is_parted] - self.posterior.evaluate(middles[~is_parted]).logdensities
+        isolated = sorted(fresh, key=lambda row: -distances[row].min() / (1 + ranked.index(row)))
+        explained = np.min(
+            [_radii(summit, pool.user_positions) ** 2 / 2 for summit in summits], axis=0
         )
-        is_parted[~is_parted] = dips > 2 * self.posterior.quirks.noise
-        likely = sorted(tested[is_parted], key=ranked.index)
-        return likely, [row for row in elite if row not in likely]
+        surprises = explained / (np.abs(heights.max() - pool.logdensities) + self.posterior.depth)
+        surprising = sorted(fresh, key=lambda row: -surprises[row])
+        count = len(tally.findings.mattering)
+        tested = np.unique(
+            np.array(isolated[: NUM_ISOLATED * count] + surprising[:NUM_SURPRISING], int)
+        )
+        better = distances[tested].argmin(axis=1)
+        middles, found = (points[tested] + points[better]) / 2, np.full(len(tested), -np.inf)
+        is_open = np.isfinite(distances[tested, better]) & self.posterior.allows(middles)
+        found[is_open] = (
+            self.posterior.evaluate(middles[is_open]).logdensities + 2 * self.posterior.quirks.noise
+        )
+        # On a log-concave hill, the middle is at least half-way up.
+        with np.errstate(all="ignore"):
+            rises = (found - heights[tested]) / (heights[better] - heights[tested])
+        likely = sorted(tested[~is_open | (found < heights[tested])], key=ranked.index)
+        others = [row for row in tested[np.argsort(rises)] if rises[tested == row] < 0.5] + isolated
+        return likely, [row for row in dict.fromkeys(others) if row not in likely]
 
     def _climb(
         self, tally: "_Tally", pool: Data, likely: list[int], others: list[int]
@@ -220,8 +228,13 @@ def known_hill(summit: Summit, findings: Findings, has_ended: bool) -> Summit | 
 
 
 def _radius(known: Summit, summit: Summit) -> float:
-    u = known.posterior.coordinates.from_user(summit.position)
-    return float(np.linalg.norm(known.whitening.whiten(u)))
+    return float(_radii(known, summit.position))
+
+
+def _radii(known: Summit, positions: Float[np.ndarray, "... full"]) -> Float[np.ndarray, "..."]:
+    """How many of its widths `positions` lie from a summit."""
+    u = known.posterior.coordinates.from_user(positions)
+    return np.linalg.norm(known.whitening.whiten(u), axis=-1)
 
 
 def _rises_towards(known: Summit, summit: Summit, has_ended: bool) -> bool:
