@@ -39,6 +39,9 @@ HEAD_START = 8000
 """The draws that a surrogate just within its aim is worth before its threshold must fall."""
 LEAST_ERROR = 0.25
 """No surrogate is believed to be better than this share of the aim, so all are refined."""
+MAX_FLOAT32_HEIGHT = 1e3
+"""A log-density larger than this has a constant taken off in float32, or it would be rounded
+away."""
 MAX_STEPS = 2**30
 
 
@@ -84,8 +87,14 @@ def start_chains(
         if step_size
         else MixtureProposal.of(frozen)
     )
+    height = float(atlas.logdensity(starts[:1])[0])
+    offset = (
+        round(height)
+        if MAX_FLOAT32_HEIGHT < abs(height) < np.inf and not jax.enable_x64.value
+        else 0
+    )
     callback: ResidualCallback = callback_for(states)
-    kernel = TunedKernel(frozen, proposal, *residual_cache(states), callback)
+    kernel = TunedKernel(frozen, proposal, *residual_cache(states), callback, float(offset))
     chains, box = (
         Chains(kernel, _unassessed(rng, kernel, starts), FIRST_THIN),
         frozen.first.territory.coordinates.box,

@@ -48,7 +48,9 @@ class TunedKernel(Kernel):
         basis: Basis,
         num_neighbors: int,
         callback: ModelCallback,
+        offset: float,
     ) -> None:
+        """`offset` is taken off the log-density."""
         super().__init__(callback)
         self.layout, self.cache, self.head_start = frozen.density.layout, cache, 0
         self._algorithm = Algorithm(
@@ -56,7 +58,7 @@ class TunedKernel(Kernel):
             num_neighbors=num_neighbors,
             proposal=proposal,
             inputs_fn=in_float64(_point, frozen),
-            logdensity_fn=in_float64(_logdensity, frozen),
+            logdensity_fn=in_float64(_logdensity, frozen, np.asarray(offset)),
             log_lyapunov_fn=in_float64(_log_lyapunov(basis.degree + 1), frozen),
             in_support_fn=in_float64(_is_within_limits, frozen),
             model=Partial(self._refine),
@@ -112,11 +114,11 @@ def _point(frozen: Frozen, position: Array) -> Float[Array, " points"]:
     )
 
 
-def _logdensity(frozen: Frozen, position: Array, fit: LocalFit) -> Float[Array, ""]:
+def _logdensity(frozen: Frozen, offset: Array, position: Array, fit: LocalFit) -> Float[Array, ""]:
     owner, point = frozen.locate(position)
     # Clipped, because a polynomial can swing far outside its data between sparse points.
     value = frozen.trend(owner, point) + jnp.clip(fit.value, fit.lowest, fit.highest)
-    logdensity = frozen.logdensity(position, owner, point, value, fit.nearest_distance)
+    logdensity = frozen.logdensity(position, owner, point, value, fit.nearest_distance) - offset
     return jnp.where(jnp.isfinite(fit.nearest_value).all(), logdensity, -jnp.inf)
 
 

@@ -152,6 +152,15 @@ def cover(learner: Learner, atlas: Atlas, findings: Findings, aim: Errors) -> At
             return atlas._replace(
                 uncovered=tuple(s.position for s in summits), num_too_many=too_many
             )
+        if reserved := [
+            i
+            for i, hill in enumerate(atlas.hills)
+            if len(hill.state.neighbourhood.rivals) >= len(atlas.hills)
+        ]:
+            atlas = _relearned(
+                learner, atlas, reserved[0], aim
+            )  # A summit that it made way for got no hill.
+            continue
         alarms = _uncovered_evaluations(atlas, findings)
         fresh = [alarm for alarm in alarms if alarm[0].tobytes() not in atlas.followed]
         is_stuck = any(hill.obstacle for hill in atlas.hills) or len(atlas.hills) == MAX_HILLS
@@ -184,6 +193,16 @@ def _improved(learner: Learner, atlas: Atlas, aim: Errors) -> Atlas:
     return atlas
 
 
+def _relearned(
+    learner: Learner, atlas: Atlas, index: int, aim: Errors, *adopted: np.ndarray
+) -> Atlas:
+    """Learn one hill further, among its present rivals and with any `adopted` evaluations."""
+    state = _among_rivals(atlas, index, *adopted)
+    state = steps.move(learner.rng, steps.refit(state, state.posterior))
+    learned = learner.improve(state, atlas.hills[index].effort, atlas.aims(aim)[index])
+    return _with(atlas, index, _surveyed(learner.rng, *learned))
+
+
 def _with_hill(
     learner: Learner, atlas: Atlas, summit: Summit, findings: Findings, aim: Errors
 ) -> Atlas:
@@ -191,8 +210,13 @@ def _with_hill(
     if atlas.hills:
         posterior = atlas.hills[-1].state.posterior.using(posterior.coordinates)
         weight = softmax(np.r_[summit.log_mass, atlas.log_masses])[0]
+    # Other summits keep this hill off their ground, or one trend would have to serve two modes.
+    waiting = [
+        s for s in findings.mattering if s.is_top and s.position.tobytes() not in atlas.followed
+    ]
+    reserved = [s.territory for s in waiting if not atlas.hills or not _covers(atlas, s)]
     is_alone = not atlas.hills and len(findings.summits) == 1
-    neighbourhood = Neighbourhood(tuple(atlas.territories), is_alone)
+    neighbourhood = Neighbourhood((*atlas.territories, *reserved[:MAX_HILLS]), is_alone)
     state = steps.init(learner.rng, posterior, summit.whitening, neighbourhood)
     learned = learner.improve(state, Effort.on(state), _aim_for(aim, weight, len(atlas.hills) + 1))
     return _with(atlas, len(atlas.hills), _surveyed(learner.rng, *learned))
@@ -313,11 +337,7 @@ def _answered(
     posterior, emulator = hill.state.posterior, hill.state.emulator
     radius = np.linalg.norm(emulator.points(posterior.coordinates.from_user(position[None])))
     if radius < MAX_ADOPTION_RADIUS:
-        state = steps.move(
-            learner.rng, steps.refit(_among_rivals(atlas, index, position), posterior)
-        )
-        learned = learner.improve(state, hill.effort, atlas.aims(aim)[index])
-        return _with(atlas, index, _surveyed(learner.rng, *learned))
+        return _relearned(learner, atlas, index, aim, position)
     start = posterior.using(findings.summits[0].posterior.coordinates)
     summit, first = search_from(start, position, findings.steps_at(position), learner.batch_size)
     return _with_hill(

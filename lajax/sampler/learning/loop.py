@@ -20,7 +20,7 @@ from lajax.sampler.learning.error import Errors
 from lajax.sampler.learning.particles import Particles
 from lajax.sampler.learning.recoordinate import with_best_coordinates
 from lajax.sampler.learning.state import State, move, record, refit, settle
-from lajax.sampler.learning.tips import is_surprising, tips
+from lajax.sampler.learning.tips import has_moved, is_surprising, tips
 from lajax.sampler.posterior import BudgetSpent, Posterior
 from lajax.sampler.progress import Progress
 from lajax.surrogate.gp.design import most_informative, spread_out
@@ -56,8 +56,8 @@ class Effort(NamedTuple):
     num_asked: int = 0
     """Points asked for, not points gained: stuck particles would ask for old ones for ever."""
     next_trial: float = 0
-    are_tips_sound: bool = False
-    """Whether they have been tested, with no surprise then or since."""
+    cloud_at_tips: np.ndarray | None = None
+    """The particles, in the user's units, when their tips were tested; None after any surprise."""
     inspection: quirks.Inspection = quirks.Inspection()
 
     @classmethod
@@ -101,12 +101,17 @@ class Learner:
                 state = move(self.rng, refit(state._replace(standardized_residuals=()), posterior))
             obstacle = self._obstacle(state, effort, aim)
             is_near = not state.shortfalls(aim.scaled(NEARLY))
-            if not obstacle and is_near and not effort.are_tips_sound:
+            if (
+                not obstacle
+                and is_near
+                and has_moved(state.posterior, effort.cloud_at_tips, state.bulk.positions)
+            ):
                 state, effort = self._test_tips(state, effort)
                 continue
             if obstacle or not state.shortfalls(aim):
                 state, cloud = settle(self.rng, state)
-                if obstacle or not state.shortfalls(aim):
+                is_moving = has_moved(state.posterior, effort.cloud_at_tips, state.bulk.positions)
+                if obstacle or not (state.shortfalls(aim) or is_moving):
                     return state, effort, cloud, obstacle
             state, effort = self._add_batch(state, effort, aim)
 
@@ -114,7 +119,7 @@ class Learner:
         positions = tips(
             state, int(min(max(self.batch_size, state.posterior.dim), state.posterior.affordable))
         )
-        effort = effort._replace(are_tips_sound=True)
+        effort = effort._replace(cloud_at_tips=state.posterior.to_user(state.bulk.positions))
         return (
             self._evaluated(state, effort, positions, len(positions))
             if len(positions)
@@ -147,9 +152,8 @@ class Learner:
             batch = posterior.evaluate(positions, posterior.quirks.is_random).select(
                 slice(num_tests)
             )
-            effort = effort._replace(
-                are_tips_sound=effort.are_tips_sound and not is_surprising(state, batch)
-            )
+            if is_surprising(state, batch):
+                effort = effort._replace(cloud_at_tips=None)
             state = record(state, batch)
         state = refit(state, posterior)
         if (count := len(state.data.values)) >= effort.next_trial:

@@ -9,13 +9,16 @@ import numpy as np
 from jaxtyping import Float
 
 from lajax.sampler.learning.state import RELEVANT_DEPTH, State
-from lajax.sampler.posterior import Data
+from lajax.sampler.posterior import Data, Posterior
 from lajax.surrogate.gp.design import most_informative
 
 LEVEL = 0.01
 """A tip has as much density as this quantile of the draws. Lower reaches further, to less mass."""
 BEYOND_DOUBT = 0.04
 """A tip that is predicted to within this is not worth a call."""
+MAX_DRIFT = 0.14
+"""In the distribution function of any parameter. Two sets of 512 draws differ by 0.12 once in
+1,000."""
 SURPRISE = 1.0
 """A tip that is this much higher than predicted, beyond its noise, sends warm-up on."""
 
@@ -42,6 +45,23 @@ def tips(state: State, count: int) -> Float[np.ndarray, "n d"]:
         emulator.regression.noise_at(points),
     )
     return ends[most_informative(covariance, np.ones(len(ends)), noise, count)]
+
+
+def has_moved(posterior: Posterior, before: np.ndarray | None, positions: np.ndarray) -> bool:
+    """Whether particles at `positions` are spread otherwise than `before`, in the user's units.
+
+    A cloud that is still creeping along a ridge has not found its end, however sure the trend is.
+    """
+    if before is None:
+        return True
+    plain = posterior.coordinates._replace(couplings=())
+    old, new = (np.sort(plain.from_user(x), axis=0) for x in (before, posterior.to_user(positions)))
+    shares = [
+        np.searchsorted(a, b[:: len(b) // 20]) / len(a) for a, b in zip(old.T, new.T, strict=True)
+    ]
+    return bool(
+        np.abs(shares - np.arange(len(new))[:: len(new) // 20] / len(new)).max() > MAX_DRIFT
+    )
 
 
 def is_surprising(state: State, batch: Data) -> bool:

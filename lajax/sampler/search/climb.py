@@ -18,6 +18,8 @@ from lajax.sampler.posterior import Data, Posterior
 from lajax.sampler.search.ascent import ascend, match_curvature
 from lajax.surrogate.gp.design import most_informative
 from lajax.surrogate.gp.whitening import Whitening
+from lajax.surrogate.mixture import Mixture
+from lajax.surrogate.patch import Territory
 
 MAX_ROUNDS = 40
 STEP_LENGTHS = np.array([1 / 3, 1, 3])
@@ -73,8 +75,18 @@ class Summit(NamedTuple):
             self.logdensity + self.whitening.log_volume + self.posterior.dim / 2 * np.log(2 * np.pi)
         )
 
+    @property
+    def territory(self) -> Territory:
+        volume, mixture = (
+            np.asarray(self.whitening.log_volume),
+            Mixture.standard(self.posterior.dim),
+        )
+        return Territory(self.posterior.coordinates, self.whitening, volume, mixture)
+
     def may_matter(self, log_mass: float, heaviest: "Summit") -> bool:
         """Beside a posterior of this `log_mass`, even if it is as wide as the `heaviest`."""
+        if not self.is_top and self.logdensity < heaviest.logdensity - self.posterior.depth / 2:
+            return False  # It is somewhere on a slope, and its curvature means little.
         as_wide = heaviest.log_mass + self.logdensity - heaviest.logdensity
         return max(self.log_mass, as_wide - ROUGHNESS) > log_mass - NEGLIGIBLE_LOG_MASS - ROUGHNESS
 

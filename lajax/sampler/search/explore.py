@@ -25,6 +25,9 @@ BLOCK, BLOCK_PER_DIM, MAX_BLOCK = 24, 3, 48
 NUM_ISOLATED, NUM_SURPRISING = 4, 3
 """Points of a block that are tested for a dip: the most isolated, so many for each mode that
 matters, and those that stand highest above what the known modes' curvature would give."""
+OUTLIER, LEAST_SURPRISE = 1.5, 0.05
+"""Such a point is searched from, dip or no dip, if the log of its predicted depth over its true one
+is this many interquartile ranges above the rest's, and so much more."""
 LEARNING_COST, LEARNING_COST_PER_DIM = 30, 4
 """About the least that learning and checking cost. With the first search's cost, that is the
 allowance for exploring while only one mode is known: exploring then at most doubles a run's
@@ -140,7 +143,8 @@ class Explorer:
         explained = np.min(
             [_radii(summit, pool.user_positions) ** 2 / 2 for summit in summits], axis=0
         )
-        surprises = explained / (np.abs(heights.max() - pool.logdensities) + self.posterior.depth)
+        surprises = np.log1p(explained / self.posterior.depth)
+        surprises -= np.log1p((heights.max() - pool.logdensities) / self.posterior.depth)
         surprising = sorted(fresh, key=lambda row: -surprises[row])
         count = len(tally.findings.mattering)
         tested = np.unique(
@@ -155,7 +159,9 @@ class Explorer:
         # On a log-concave hill, the middle is at least half-way up.
         with np.errstate(all="ignore"):
             rises = (found - heights[tested]) / (heights[better] - heights[tested])
-        likely = sorted(tested[~is_open | (found < heights[tested])], key=ranked.index)
+        low, high = np.quantile(surprises[ranked], [0.25, 0.75]) if ranked else (0, 0)
+        is_outlier = surprises[tested] > high + OUTLIER * (high - low) + LEAST_SURPRISE
+        likely = sorted(tested[~is_open | (found < heights[tested]) | is_outlier], key=ranked.index)
         others = [row for row in tested[np.argsort(rises)] if rises[tested == row] < 0.5] + isolated
         return likely, [row for row in dict.fromkeys(others) if row not in likely]
 
