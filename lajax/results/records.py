@@ -11,6 +11,7 @@ from lajax.kernel.state import LAState
 from lajax.models.evaluations import Evaluations
 from lajax.results.diagnostics import Diagnostics
 from lajax.results.surrogate import Surrogate
+from lajax.surrogate.gp.compression import Expansion
 from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.trend import Covariance, Trend
 from lajax.surrogate.gp.whitening import Whitening
@@ -32,7 +33,7 @@ FIELDS = {
         "problems notes derived_errors periods"
     ),
     "surrogate": "patches numbering anchor output_shape sources prior_factors functions",
-    "patch": "territory log_weight input_coordinates input_whitening trend feasible",
+    "patch": "territory log_weight input_coordinates input_whitening trend feasible expansion",
     "territory": "coordinates whitening log_volume mixture",
     "coordinates": "box free kinds a b limits couplings",
     "box": "lower upper is_periodic",
@@ -42,6 +43,7 @@ FIELDS = {
     "trend": "axes coefficients covariance centers stretched weights ceiling support",
     "covariance": "variances metric tilt",
     "feasible": "centers weights",
+    "expansion": "offset basis",
     "state": (
         "position logdensity gradient radius doubt num_steps level rng_key cache tuning cache_full "
         "model_failed"
@@ -81,6 +83,7 @@ def table(**more: type) -> dict[str, Record]:
         "trend": Trend,
         "covariance": Covariance,
         "feasible": FeasibleRegion,
+        "expansion": Expansion,
         "state": LAState,
         "cache": Cache,
         "moments": _Moments,

@@ -24,7 +24,7 @@ from lajax.target.prior import Prior
 
 UNTRUSTED_PENALTY = 10.0
 """`predict` warns where `logdensity` would be lowered by this much for extrapolating."""
-CHUNK = 256
+CHUNK = 64
 """Positions that `predict` takes at once. More is faster, and needs more memory."""
 
 
@@ -172,6 +172,7 @@ class Surrogate:
             density = replace(
                 density, inputs_fn=Cheap.of(inputs, "inputs", self._layout, is_scalar=False)
             )
+        density = replace(density, output_shape=self.output_shape or ())
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
             return jax.tree.map(jnp.asarray, Frozen(self.patches, self.anchor, density))
 
@@ -191,7 +192,7 @@ class Surrogate:
 
     @functools.cached_property
     def _predict(self) -> Callable[[Array], tuple[Array, Array]]:
-        return functools.partial(_predict, self._frozen, self.output_shape)
+        return functools.partial(_predict, self._frozen)
 
     @functools.cached_property
     def _predict_rows(self) -> Callable[[np.ndarray], tuple[Array, Array]]:
@@ -231,6 +232,8 @@ def _logdensity(frozen: Frozen, position: Array) -> Array:
     return jnp.where(is_inside, frozen.smooth(position), -jnp.inf)
 
 
-def _predict(frozen: Frozen, shape: Any, position: Array) -> tuple[Array, Array]:
-    _, point, outputs, distance = frozen.read(frozen.first.territory.coordinates.box.wrap(position))
-    return outputs.reshape(shape), extrapolation_penalty(distance, point)
+def _predict(frozen: Frozen, position: Array) -> tuple[Array, Array]:
+    owner, point, value, distance = frozen.read(
+        frozen.first.territory.coordinates.box.wrap(position)
+    )
+    return frozen.outputs(owner, value), extrapolation_penalty(distance, point)

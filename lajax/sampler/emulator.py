@@ -5,6 +5,7 @@
 where z is the model's input at x, whitened. It is -inf where the model is known to fail.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from lajax.sampler.posterior import Data, Posterior
 from lajax.sampler.sensitivity import sensitivity
+from lajax.surrogate.gp.compression import MANY_OUTPUTS, Compression
 from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.informed import num_informed
 from lajax.surrogate.gp.regression import Hyperparameters, Observations, Regression
@@ -32,6 +34,8 @@ FIT_HORIZON = 250.0
 MAX_EXCESS_DEPTH = 8.0
 """Points that lie further below the posterior than this many times its own depth are not fitted.
 Deeper points show more of the shape, and bring in steeper cliffs."""
+MAX_NUMBERS = 2**21
+"""Outputs that are held at once. More are no faster, since they overflow the processor's cache."""
 HEADROOM = 3.0
 """How far a log-density may be predicted above the best one seen."""
 
@@ -59,9 +63,13 @@ class Emulator:
     trend: Trend
     fitted: Bool[np.ndarray, " n"]
     """Which rows of the data the trend was fitted to."""
+    compression: Compression | None
+    """If there are many outputs, the trend is of these components of them."""
     feasible: FeasibleRegion | None = None
     owns: Callable[[np.ndarray], np.ndarray] | None = None
     """Which positions, in the user's units, belong to this hill and to no other."""
+    shortcut: Callable[[np.ndarray], np.ndarray] | None = None
+    """A quick stand-in for `smooth` in `predict`, if expanding the outputs is slow."""
 
     @classmethod
     def fit(
@@ -82,8 +90,13 @@ class Emulator:
         values = used.values.reshape(len(used.values), -1)
         highest = used.select(np.argsort(-used.logdensities)[: 1 + len(values) // 4])
         weights = sensitivity(posterior, highest) / unit
-        stated = np.nan_to_num(used.sds.reshape(len(values), -1) * weights)
-        noise = 0.0 if stated.any() else posterior.quirks.noise / unit
+        stated = np.zeros(len(values))
+        if posterior.quirks.states_noise:
+            stated = (np.nan_to_num(used.sds.reshape(len(values), -1) * weights) ** 2).sum(axis=1)
+        noise, compression = 0.0 if stated.any() else posterior.quirks.noise / unit, None
+        if values.shape[1] > MANY_OUTPUTS:
+            compression = Compression.fit(values, weights, excess[fitted])
+            values, weights = compression(values), np.ones(1)
         is_large = posterior.has_many_inputs
         observations = Observations(
             whitening.whiten(used.inputs),
@@ -91,12 +104,14 @@ class Emulator:
             excess[fitted],
             whitening.axes[:, : 0 if is_large else None],
             noise,
-            (stated**2).sum(axis=1),
+            stated,
             num_informed(len(whitening.center)) * is_large,
         )
         regression = Regression.fit(observations, guess)
         ceiling = np.inf if posterior.has_simulator else values.max() + headroom
-        emulator = cls(posterior, whitening, regression, regression.trend(values, ceiling), fitted)
+        emulator = cls(
+            posterior, whitening, regression, regression.trend(values, ceiling), fitted, compression
+        )
         return emulator.with_feasibility(data, unit)
 
     def with_feasibility(self, data: Data, unit: float = 1.0) -> "Emulator":
@@ -117,7 +132,13 @@ class Emulator:
     def patch(self, territory: Territory, log_weight: float) -> Patch:
         inputs = self.posterior.input_coordinates
         return Patch(
-            territory, np.asarray(log_weight), inputs, self.whitening, self.trend, self.feasible
+            territory,
+            np.asarray(log_weight),
+            inputs,
+            self.whitening,
+            self.trend,
+            self.feasible,
+            self.compression and self.compression.expansion,
         )
 
     def points(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n inputs"]:
@@ -153,7 +174,9 @@ class Emulator:
             is_possible &= self.feasible(points) > least_margin
         rows, points = rows[is_possible], points[is_possible]
         if len(rows):
-            whole.smooth[rows], whole.points[rows] = self._smooth(positions[rows], points), points
+            own = positions[rows]
+            whole.smooth[rows] = self.shortcut(own) if self.shortcut else self._smooth(own, points)
+            whole.points[rows] = points
             whole.distance[rows] = self.trend.distance(points)
         return whole
 
@@ -161,9 +184,24 @@ class Emulator:
         prediction = self.predict(positions)
         return prediction.smooth - prediction.penalty()
 
+    def residuals(
+        self, values: np.ndarray, points: np.ndarray
+    ) -> Float[np.ndarray, "n components"]:
+        """What the trend leaves of the model's `values` at `points`."""
+        flat = values.reshape(len(points), -1)
+        return (self.compression(flat) if self.compression else flat) - self.trend(points)
+
     def _smooth(self, positions: np.ndarray, points: np.ndarray) -> np.ndarray:
-        values = self.trend(points).reshape(len(points), *self.posterior.density.output_shape)
-        return self.posterior.logdensity(positions, values)
+        values, shape, parts = (
+            self.trend(points),
+            self.posterior.density.output_shape,
+            [np.empty(0)],
+        )
+        step = max(1, MAX_NUMBERS // math.prod(shape))
+        for rows in (slice(start, start + step) for start in range(0, len(points), step)):
+            outputs = self.compression.expansion(values[rows]) if self.compression else values[rows]
+            parts.append(self.posterior.logdensity(positions[rows], outputs.reshape(-1, *shape)))
+        return np.concatenate(parts)
 
 
 def excess_depth(

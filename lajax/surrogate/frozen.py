@@ -73,6 +73,12 @@ class Frozen(NamedTuple):
     ) -> Float[Array, " outputs"]:
         return self.of(owner, lambda patch: patch.trend(point[None])[0])
 
+    def outputs(self, owner: Int[Array, ""], value: Float[Array, " components"]) -> Array:
+        """What the model would return, given the trend's kind of `value`."""
+        if self.patches.expansion is not None:
+            value = self.of(owner, lambda patch: patch.expansion(value))  # type: ignore[misc]
+        return value.reshape(self.density.output_shape)
+
     def distance(self, owner: Int[Array, ""], point: Float[Array, " points"]) -> Float[Array, ""]:
         return self.of(owner, lambda patch: patch.trend.distance(point[None])[0])
 
@@ -91,7 +97,7 @@ class Frozen(NamedTuple):
         """The log-posterior if the model gives `value`, at `distance` from any evaluation."""
         density = self.density
         total = density.logprior(position)
-        is_possible, value = jnp.isfinite(total), value.reshape(density.output_shape)
+        is_possible, value = jnp.isfinite(total), self.outputs(owner, value)
         if density.output_logdensity_fn is not None:
             # Plain Python may raise where the prior is zero.
             value = density.output_logdensity_fn(
@@ -105,7 +111,7 @@ class Frozen(NamedTuple):
 
 def stacked(patches: list[Patch]) -> Patch:
     """Pad `patches` to the same shapes, and stack them."""
-    outputs = patches[0].trend.weights.shape[1]
+    outputs = max(patch.trend.weights.shape[1] for patch in patches)
     least = LEAST_CENTERS if outputs < MANY_OUTPUTS else LEAST_CENTERS_FOR_MANY_OUTPUTS
     most_centers = max(len(patch.trend.centers) for patch in patches)
     num_centers = min(
@@ -123,6 +129,12 @@ def stacked(patches: list[Patch]) -> Patch:
             feasible = feasible or FeasibleRegion.everywhere(trend.centers.shape[1])
             size = padded_size(max(supports), LEAST_SUPPORT_VECTORS)
             feasible = FeasibleRegion(*(_filled(array, size, 0.0) for array in feasible))
+        if (expansion := patch.expansion) is not None:
+            expansion = expansion._replace(basis=_filled(expansion.basis, outputs, 0.0))
+            weights, coefficients = (
+                _filled(x.T, outputs, 0.0).T for x in (trend.weights, trend.coefficients)
+            )
+            trend = trend._replace(weights=weights, coefficients=coefficients)
         log_weights, *components = territory.mixture
         mixture = Mixture(
             _filled(log_weights, num_components, ABSENT_LOG_WEIGHT),
@@ -140,6 +152,7 @@ def stacked(patches: list[Patch]) -> Patch:
                 weights=_filled(trend.weights, num_centers, 0.0),
             ),
             feasible=feasible,
+            expansion=expansion,
         )
 
     return jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, patches))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from lajax.surrogate.gp.compression import Expansion
 from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.trend import Trend
 from lajax.surrogate.gp.whitening import Whitening
@@ -46,6 +47,8 @@ class Patch(NamedTuple):
     input_whitening: Whitening
     trend: Trend
     feasible: FeasibleRegion | None
+    expansion: Expansion | None = None
+    """From the trend's values to a simulator's outputs, if they are compressed."""
 
     def points(self, inputs: Float[Any, "... inputs"]) -> Float[Any, "... points"]:
         """Where the trend is read for these inputs of the model."""

@@ -16,8 +16,9 @@ from lajax.target.fingerprint import fingerprint
 from lajax.target.host import on_host
 from lajax.target.layout import Layout
 
-CHUNK = 128
-"""Traced functions are compiled for this many rows, whatever the size of a batch."""
+CHUNK, MAX_NUMBERS = 128, 2**18
+"""Traced functions are compiled for this many rows, whatever the size of a batch; or for
+fewer, if they would hold more than so many numbers."""
 AGREEMENT = 1e-4
 """A traced value must be this near the plain one. It allows for data that are held in float32."""
 
@@ -108,7 +109,8 @@ def rows_of(method: Callable[..., Array], owner: Hashable, *arrays: np.ndarray) 
     count = len(arrays[0])
     if count == 0:
         return np.empty(0)
-    chunks = np.arange(-(-count // CHUNK) * CHUNK).reshape(-1, CHUNK) % count
+    size = min(CHUNK, max(1, MAX_NUMBERS // max(array[0].size for array in arrays)))
+    chunks = np.arange(-(-count // size) * size).reshape(-1, size) % count
     with jax.enable_x64(True):
         parts = [_mapped(method, owner, *(array[rows] for array in arrays)) for rows in chunks]
     return np.concatenate(parts)[:count]

@@ -44,10 +44,11 @@ def residual_cache(states: list[State]) -> tuple[Cache, Basis, int]:
         own = emulator.whitening.whiten(state.data.inputs)
         rows = np.isfinite(excess) & is_support(own, excess)
         data, own, excess = state.data.select(rows), own[rows], excess[rows]
-        trend = [emulator.trend(part) for part in np.array_split(own, 1 + len(own) // 1024)]
-        residuals.append(data.values.reshape(len(own), -1) - np.concatenate(trend))
+        residuals.append(emulator.residuals(data.values, own))
         points.append(own + index * SPACING * np.eye(1, own.shape[1]))
         weights.append((1 + excess) ** -DEPTH_DISCOUNT)
+    width = max(each.shape[1] for each in residuals)
+    residuals = [_widened(each, width) for each in residuals]
     noise = max(state.posterior.quirks.noise for state in states)
     basis, num_neighbors = _local_fit(points[0].shape[1], min(map(len, points)), noise)
     capacity = padded_size(sum(map(len, points)) + SPARE_ROWS, MIN_CAPACITY)
@@ -107,7 +108,7 @@ class ResidualCallback(ModelCallback):
         )
         output_shape = states[0].posterior.density.output_shape
         values = self._try_together(self._evaluator or self._fallback, output_shape, user)
-        return list(map(_residual, states, positions, values))
+        return [_residual(*each, shape[0]) for each in zip(states, positions, values, strict=True)]
 
 
 def _position_for(state: State, point: Float[np.ndarray, " points"]) -> Float[np.ndarray, " d"]:
@@ -130,15 +131,17 @@ def _position_for(state: State, point: Float[np.ndarray, " points"]) -> Float[np
     return options[posterior.allows(options).argmax()]
 
 
-def _residual(state: State, position: np.ndarray, value: np.ndarray | None) -> np.ndarray | None:
+def _residual(
+    state: State, position: np.ndarray, value: np.ndarray | None, width: int
+) -> np.ndarray | None:
     if value is None:
         return None
-    trend, quirks = (
-        state.emulator.trend(state.emulator.points(position[None]))[0],
-        state.posterior.quirks,
-    )
-    residual = (
-        np.where(quirks.floor is not None and np.all(value == quirks.floor), np.nan, value.ravel())
-        - trend
-    )
-    return np.nan_to_num(residual, posinf=0, neginf=0) if quirks.fails_at_random else residual
+    emulator, quirks = state.emulator, state.posterior.quirks
+    if not np.isfinite(value).all() or np.array_equal(value, quirks.floor):
+        return np.full(width, 0.0 if quirks.fails_at_random else np.nan)
+    return _widened(emulator.residuals(value[None], emulator.points(position[None])), width)[0]
+
+
+def _widened(residuals: Float[np.ndarray, "n m"], width: int) -> Float[np.ndarray, "n width"]:
+    """Hills may compress their outputs to different ranks."""
+    return np.pad(residuals, ((0, 0), (0, width - residuals.shape[1])))

@@ -23,8 +23,8 @@ Further opens a long tail sooner, with wilder points."""
 SURE = 1.0
 """Where the trend is known to within this, the leeway grows as the error's inverse square."""
 VERY_SURE = 0.5
-"""Where it is known to within this, the cautious density has some leeway too, and so opens up a long
-posterior in fewer rounds."""
+"""Where it is known to within this, the cautious density has some leeway too, and so opens up a
+long posterior in fewer rounds."""
 OPTIMISM, MAX_BONUS = 1.0, 6.0
 """The optimistic density adds this many predictive standard deviations, up to the bonus. More
 misses fewer tails, and spends more calls on finding nothing."""

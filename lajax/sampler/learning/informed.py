@@ -23,7 +23,9 @@ def input_whitening(
     inputs = posterior.inputs(cloud)
     if posterior.coordinates is not emulator.posterior.coordinates:
         emulator = Emulator.fit(posterior, data, Whitening.of(inputs), None)
-    weights = sensitivity(posterior, data.select(np.argsort(-data.logdensities)))
+    weights = np.ones(1)  # Components are weighted already.
+    if emulator.compression is None:
+        weights = sensitivity(posterior, data.select(np.argsort(-data.logdensities)))
     return informed_whitening(
         lambda x: emulator.trend(emulator.whitening.whiten(x)) * weights, inputs
     )

@@ -12,6 +12,7 @@ from lajax.sampler.emulator import Emulator
 from lajax.sampler.learning import informed
 from lajax.sampler.learning.error import ErrorEstimate, Errors, cautious, optimistic
 from lajax.sampler.learning.particles import NUM_PARTICLES, NUM_SWEEPS, Particles
+from lajax.sampler.learning.shortcut import with_shortcut
 from lajax.sampler.posterior import Data, Posterior
 from lajax.surrogate import hamiltonian
 from lajax.surrogate.gp.regression import Hyperparameters
@@ -138,7 +139,7 @@ def init(
     cloud = at_mode.restore(rng.normal(size=(NUM_PARTICLES, posterior.dim)))
     inputs = Whitening.of(posterior.inputs(cloud))
     data = _own_data(posterior, inputs, cloud, neighbourhood)
-    emulator = Emulator.fit(posterior, data, inputs, None)
+    emulator = with_shortcut(Emulator.fit(posterior, data, inputs, None), cloud)
     emulator = replace(emulator, owns=_ownership(rng, posterior, cloud, neighbourhood))
     temperature = min(MAX_TEMPERATURE, 1 + EXTRA_TEMPERATURE / np.sqrt(posterior.dim))
     bulk, tempered = (Particles.scatter(rng, emulator, at_mode, t) for t in (1.0, temperature))
@@ -183,7 +184,7 @@ def refit(state: State, posterior: Posterior) -> State:
     data = _own_data(posterior, inputs, cloud, state.neighbourhood)
     if posterior.has_many_inputs:
         inputs = informed.input_whitening(state.emulator, posterior, data, bulk.positions)
-    emulator = Emulator.fit(posterior, data, inputs, guess)
+    emulator = with_shortcut(Emulator.fit(posterior, data, inputs, guess), cloud)
     # Particles fall back on the centre if a new edge shuts them all out.
     center = bulk.positions[bulk.logdensities.argmax()]
     whitening = whitening._replace(
