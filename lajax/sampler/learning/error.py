@@ -22,9 +22,6 @@ LEEWAY = 2.0
 Further opens a long tail sooner, with wilder points."""
 SURE = 1.0
 """Where the trend is known to within this, the leeway grows as the error's inverse square."""
-VERY_SURE = 0.5
-"""Where it is known to within this, the cautious density has some leeway too, and so opens up a
-long posterior in fewer rounds."""
 OPTIMISM, MAX_BONUS = 1.0, 6.0
 """The optimistic density adds this many predictive standard deviations, up to the bonus. More
 misses fewer tails, and spends more calls on finding nothing."""
@@ -60,8 +57,7 @@ def optimistic(
 def cautious(emulator: Emulator, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
     """The log-density, lowered where it is a guess, so that a phantom peak draws no particles."""
     prediction, sd = _with_sd(emulator, 1.0, positions, -1)
-    leeway = LEEWAY * np.maximum((VERY_SURE / (sd + 1e-9)) ** 2 - 1, 0)
-    return prediction.smooth - prediction.penalty(leeway) - CAUTION * np.maximum(sd - GUESS, 0)
+    return prediction.smooth - prediction.penalty() - CAUTION * np.maximum(sd - GUESS, 0)
 
 
 def _with_sd(

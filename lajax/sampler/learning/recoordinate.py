@@ -14,6 +14,9 @@ MAX_GAIN = 0.7
 errors are measured only where evaluations are; the gain speaks for the tails too."""
 HARMLESS_ERROR = 0.03
 """Held-out errors below this are all as good as each other."""
+POINTS_PER_COEFFICIENT = 3
+"""Of the trend's quadratic, before parameters are coupled. With fewer, the particles' bends are the
+trend's own guesses, and coordinates that follow them hold the search back."""
 SEAM_WIDTH, CROWDED = 0.1, 0.02
 """A circle's cut is moved if that takes this share of the particles out of that share of it."""
 
@@ -25,7 +28,9 @@ def with_best_coordinates(state: State) -> tuple[State, bool]:
     mapped = gaussianize.with_best_maps(current, cloud)
     if _num_at_seams(current, cloud) > _num_at_seams(mapped, cloud) + CROWDED * len(cloud):
         return refit(state, posterior.using(mapped)), False
-    coupled = gaussianize.with_couplings(mapped, cloud)
+    num_coefficients = (posterior.dim + 1) * (posterior.dim + 2) / 2
+    may_couple = state.emulator.fitted.sum() >= POINTS_PER_COEFFICIENT * num_coefficients
+    coupled = gaussianize.with_couplings(mapped, cloud) if may_couple else mapped
     baseline, best, best_merit, was_tried = gaussianize.score(current, cloud), state, 0.0, False
     for coordinates in [mapped, coupled] if coupled.couplings else [mapped]:
         if (gain := gaussianize.score(coordinates, cloud) - baseline) > LEAST_GAIN:
