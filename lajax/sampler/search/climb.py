@@ -26,7 +26,7 @@ STEP_LENGTHS = np.array([1 / 3, 1, 3])
 """Multiples of the trust radius tried at once. The best of them sets the next radius."""
 DISTINCT = 0.1
 """A step is tried only if it is this share longer than the one before."""
-EXPANSION, MAX_CONTRACTION, CONTRACTION = 1.5, 3.0, 4.0
+EXPANSION, MAX_CONTRACTION, CONTRACTION = 2.2, 3.0, 4.0
 """After a success the radius is the best step times the first, but falls by no more than the
 second. After a failure it falls by the third."""
 MIN_RADIUS = 0.3
