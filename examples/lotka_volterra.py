@@ -3,11 +3,9 @@
 The data are the Hudson's Bay Company's counts for 1900-1920, in thousands of pelts.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import norm
 from scipy.integrate import odeint
+from scipy.stats import lognorm
 
 import lajax
 
@@ -48,19 +46,14 @@ def simulate(p: dict) -> np.ndarray:
     return odeint(growth_rates, np.log([p["hare_1900"], p["lynx_1900"]]), YEARS)
 
 
-def loglikelihood(position: dict, log_populations: jax.Array) -> jax.Array:
-    noise = jnp.array([position["hare_noise"], position["lynx_noise"]])
-    return norm.logpdf(LOG_PELTS, log_populations, noise).sum()
-
-
-def logprior(position: dict) -> jax.Array:
-    values = jnp.array([position[name] for name in GUESS])
-    medians = np.array(list(GUESS.values()))
-    return jnp.sum(norm.logpdf(jnp.log(values / medians)) - jnp.log(values))
+def loglikelihood(position: dict, log_populations: np.ndarray) -> float:
+    noise = np.array([position["hare_noise"], position["lynx_noise"]])
+    return -np.sum(0.5 * ((LOG_PELTS - log_populations) / noise) ** 2 + np.log(noise))
 
 
 if __name__ == "__main__":
     model = lajax.ForwardModel(simulate, loglikelihood, inputs=ode_parameters)
-    result = lajax.sample(jax.random.key(0), model, GUESS, bounds=(0, np.inf), logprior_fn=logprior)
+    prior = {name: lognorm(1, scale=guess) for name, guess in GUESS.items()}
+    result = lajax.sample(0, model, prior=prior)
     print(result.summary())
     print(f"\nThe ODE was solved {result.num_evaluations} times.")

@@ -19,8 +19,6 @@ VARIANTS = (("paper", False), ("tuned", False), ("tuned", True))
 SEEDS = (0, 1, 2)
 # Draws a chain: the default, and enough to pass the ESS of the tuned exact chain.
 DEFAULT_DRAWS, MANY_DRAWS = 1000, 5000
-# The posterior has a second, negligible mode, in which a single search can end.
-NUM_EXTRA_STARTS = 3
 
 
 def run_exact(workspace: Workspace, mode: Array, proposals: dict[str, Array]) -> dict[str, Record]:
@@ -47,15 +45,14 @@ def run_table(workspace: Workspace, mode: Array, proposals: dict[str, Array]) ->
 
 
 def run_sample(workspace: Workspace) -> dict[str, Record]:
-    cases = [("outputs", DEFAULT_DRAWS, 0, seed) for seed in SEEDS]
-    cases += [("outputs", MANY_DRAWS, 0, 0)]
-    cases += product(["log-likelihood"], [DEFAULT_DRAWS], [0, NUM_EXTRA_STARTS], SEEDS)
+    cases = [("outputs", DEFAULT_DRAWS, seed) for seed in SEEDS]
+    cases += [("outputs", MANY_DRAWS, 0)]
+    cases += product(["log-likelihood"], [DEFAULT_DRAWS], SEEDS)
     found = {}
-    for kind, num_draws, num_extra, seed in cases[:1] if workspace.quick else cases:
-        starts = f", {num_extra} extra starts" if num_extra else ""
-        found[f"sample, {kind}, {num_draws} draws, seed {seed}{starts}"] = workspace.stage(
-            f"aquifer-sample-{kind}-{num_draws}-{num_extra}-{seed}",
-            partial(runs.sample_run, seed, num_draws, num_extra, on_outputs=kind == "outputs"),
+    for kind, num_draws, seed in cases[:1] if workspace.quick else cases:
+        found[f"sample, {kind}, {num_draws} draws, seed {seed}"] = workspace.stage(
+            f"aquifer-sample-{kind}-{num_draws}-{seed}",
+            partial(runs.sample_run, seed, num_draws, on_outputs=kind == "outputs"),
         )
     return found
 

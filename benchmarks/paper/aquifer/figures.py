@@ -18,7 +18,7 @@ STYLES = {
     "p = 1, tuned, safeguards": "C1-",
     "p = 2, tuned, safeguards": "C2-",
     "p = 3, tuned, safeguards": "C0-",
-    "sample, log-likelihood, 1000 draws, seed 0, 3 extra starts": "C4-",
+    "sample, log-likelihood, 1000 draws, seed 0": "C4-",
     "sample, outputs, 5000 draws, seed 0": "C3-",
 }
 MARGINALS = ("p = 3, paper", "p = 3, tuned, safeguards", "sample, outputs, 5000 draws, seed 0")

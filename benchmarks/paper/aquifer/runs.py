@@ -55,17 +55,15 @@ def table_run(
     }
 
 
-def sample_run(seed: int, num_draws: int, num_extra_starts: int, *, on_outputs: bool) -> Record:
-    """`sample` from the prior's mean and draws of it, on the readings or the log-likelihood."""
+def sample_run(seed: int, num_draws: int, *, on_outputs: bool) -> Record:
+    """`sample` from the prior's mean, on the readings or the log-likelihood."""
     counted = Counted(model.simulate if on_outputs else model.loglikelihood)
     forward = lajax.ForwardModel(counted, lambda _, readings: model.loglikelihood_of(readings))
-    prior_draws = np.random.default_rng(seed).normal(size=(num_extra_starts, model.NUM_TERMS))
     result = lajax.sample(
         jax.random.key(seed),
         forward if on_outputs else counted,
         np.zeros(model.NUM_TERMS),
         logprior_fn=model.logprior,
-        extra_starts=list(prior_draws),
         num_draws=num_draws,
         progress=False,
     )
