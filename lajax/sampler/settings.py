@@ -15,7 +15,7 @@ MIN_BATCH_SIZE = 8
 """Smaller batches save next to no calls, and refit more often."""
 CHECK_RESERVE = 16
 """Calls of a budget that are kept for the first part of the final check, or a third if less."""
-DEFAULT_AIM = Errors(logdensity=0.35, mean=0.04, quantile=0.12, mass=0.06)
+DEFAULT_AIM = Errors(logdensity=0.35, mean=0.045, quantile=0.14, mass=0.06)
 """Standard deviations of errors, set so that means come within 0.1 posterior standard deviations
 and quantiles within 0.2, Monte Carlo error included."""
 PLAIN_DIM = 5

@@ -35,7 +35,7 @@ SHARED_MASS_AIM = 0.7
 """With several hills, their masses set their weights, so the aim for those is this much lower."""
 TOO_LOW = 2.0
 """An evaluation that the surrogate puts this much lower, beyond its noise, is not covered."""
-UNREACHED = 6.0
+UNREACHED = 3.0
 """Nor is a summit at which the posterior exceeds the territories' density by e to this."""
 NEGLIGIBLE_DESIGN_SHARE = 0.005
 """A point of the design that stands for less of the mass than this is let be."""
