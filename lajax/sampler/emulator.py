@@ -28,7 +28,11 @@ MAX_TREND_POINTS = 3072
 MAX_FEASIBILITY_POINTS = 1024
 """The same for the feasible region, on each side of its edge."""
 FAILURE_HORIZON = 50.0
-"""Failures this many standard deviations away say nothing about the posterior's own edge."""
+"""Failures this many standard deviations away say nothing about the posterior's own edge, unless
+the trend expects mass there."""
+LURING_DEPTH = 2.0
+"""It does so down to this many times the posterior's own depth, since tails are given the benefit
+of the doubt."""
 FIT_HORIZON = 250.0
 """Nor do values this far away say anything about its shape."""
 MAX_EXCESS_DEPTH = 8.0
@@ -118,12 +122,17 @@ class Emulator:
         """Learn which ground to avoid: where the model fails, and cliffs the trend cannot see."""
         points = self.whitening.whiten(data.inputs)
         works = np.isfinite(excess_depth(self.posterior, data, self.whitening, unit))
-        avoid, unseen = data.failed, ~works & np.isfinite(data.logdensities)
-        is_near = np.linalg.norm(points, axis=1) < FAILURE_HORIZON
-        if (unseen := unseen & is_near).any() and not self.posterior.has_simulator:
+        radii = np.linalg.norm(points, axis=1)
+        avoid = data.failed & (radii < FAILURE_HORIZON)
+        # Where the trend expects mass and cannot be fitted to the truth, it would ask for ever.
+        unseen = ~works & ~avoid & (radii < 2 * FIT_HORIZON)
+        unseen &= data.failed | (
+            np.isfinite(data.logdensities) & (not self.posterior.has_simulator)
+        )
+        if unseen.any():
             expected = data.logdensities.max() - self.smooth(data.positions[unseen])
-            avoid[unseen] = expected / unit < self.posterior.depth
-        if not (avoid := avoid & is_near).any():
+            avoid[unseen] = expected / unit < LURING_DEPTH * self.posterior.depth
+        if not avoid.any():
             return self
         sides = [np.flatnonzero(side)[-MAX_FEASIBILITY_POINTS:] for side in (works, avoid)]
         labelled = np.concatenate(sides)
