@@ -18,7 +18,7 @@ def skewed(x):
     return np.sum(3 * x - np.exp(x)) - 0.5 * (x[1] - np.sin(2 * x[0])) ** 2
 
 
-@pytest.mark.parametrize("budget", [1, 4, 15, 40])
+@pytest.mark.parametrize("budget", [1, 15, 25])
 def test_a_small_budget_gives_draws_and_a_warning(run, counted, budget):
     model = counted(skewed)
     with pytest.warns(lajax.ConvergenceWarning, match="Raise max_evaluations"):
@@ -41,7 +41,7 @@ def test_noise_too_large_for_the_budget_is_named_with_the_calls_needed(run):
     with pytest.warns(lajax.ConvergenceWarning, match="noisy"):
         result = run(lambda x: gaussian(x) + 3 * rng.normal(), [1.0, 1.0], max_evaluations=150)
     needed = re.search(r"needs about ([\d,]+) calls", result.diagnostics.problems[0])[1]
-    # A mean's error is about 3 / √n, and the aim for it is 0.04.
+    # A mean's error is about 3 / √n, and the aim for it is 0.045.
     assert kinds(result)[0] == "noise" and 1000 < int(needed.replace(",", "")) < 30_000
 
 

@@ -95,6 +95,8 @@ def _scan(posterior: Posterior, start: np.ndarray, axis: int, step: float) -> _S
         positions = np.tile(start, (len(grid), 1))
         positions[:, axis] = grid
         logpdfs = posterior.density.logprior_rows(positions)
+        if not np.isfinite(logpdfs.max()):
+            return None
         heights = np.exp(logpdfs - logpdfs.max())
         masses = np.cumsum(np.r_[0, np.diff(grid) * (heights[1:] + heights[:-1]) / 2])
         if not masses[-1] > 0:
