@@ -10,13 +10,14 @@ from lajax.results.diagnostics import Check, compare, periods_of, unwrapped
 from lajax.sampler.learning.atlas import Atlas
 from lajax.sampler.learning.error import TAIL
 from lajax.sampler.learning.state import State
+from lajax.sampler.learning.tips import BEYOND_DOUBT
 from lajax.sampler.posterior import BudgetSpent, Posterior
 from lajax.surrogate.gp.design import most_informative
 
 FIRST_DRAWS, ALL_DRAWS = 12, 25
 """The check ends after the first number of draws if they are decisive. Fewer cannot be judged."""
 NUM_PROBES = 4
-"""Further calls, where the surrogate is least sure that there is no mass."""
+"""The most further calls, where the surrogate is least sure that there is no mass."""
 DECISIVE = 0.65
 """A spread of this share of its limit, at 12 draws, has one chance in twenty of hiding one
 above."""
@@ -131,6 +132,7 @@ def _outskirts(state: State, count: int) -> Float[np.ndarray, "count full"]:
     is_outer = heights <= np.quantile(state.bulk.logdensities, TAIL)
     noise = emulator.regression.noise_at(emulator.points(estimate.candidates))
     rows = most_informative(estimate.covariance, estimate.importance * is_outer, noise, count)
+    rows = rows[estimate.covariance.diagonal()[rows] > BEYOND_DOUBT**2]
     return state.posterior.to_user(estimate.candidates[rows])
 
 
