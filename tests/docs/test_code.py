@@ -49,7 +49,7 @@ def test_python_blocks_run(page, tmp_path):
         assert "ConvergenceWarning" not in run.stderr
 
 
-@pytest.mark.slow_docs
+@pytest.mark.benchmark_commands
 @pytest.mark.parametrize("module", sorted(BENCHMARKS))
 def test_benchmark_commands_run(module):
     # The tests must pass without a posteriordb checkout.
