@@ -7,8 +7,11 @@ import pytest
 from scipy.stats import kstest, multivariate_t
 
 from lajax.kernel.state import Site
+from lajax.models.evaluator import Evaluator
 from lajax.sampler.chains.proposal import MixtureProposal
+from lajax.sampler.emulator import Emulator
 from lajax.sampler.learning.particles import Particles
+from lajax.sampler.posterior import Posterior
 from lajax.surrogate.frozen import Frozen
 from lajax.surrogate.gp.design import most_informative
 from lajax.surrogate.gp.feasibility import FeasibleRegion
@@ -17,6 +20,8 @@ from lajax.surrogate.mixture import Mixture
 from lajax.surrogate.patch import Patch, Territory
 from lajax.target.coordinates import LOG, Box, Coordinates
 from lajax.target.coupling import Coupling
+from lajax.target.density import Density
+from lajax.target.layout import Layout
 
 
 def clumps(count=2000):
@@ -124,3 +129,18 @@ def test_particles_find_a_tempered_density_from_a_poor_start():
     error = 2 / np.sqrt(len(positions))
     np.testing.assert_allclose(positions.mean(axis=0), 3, atol=4 * error)
     np.testing.assert_allclose(positions.std(axis=0), 2, atol=4 * error / np.sqrt(2))
+
+
+@pytest.mark.parametrize("cliff", [-np.inf, -1e4])
+def test_a_far_cliff_is_avoided_where_the_trend_expects_mass(cliff):
+    def ridge(x):
+        return cliff if x[0] > 60 else -0.5 * x[1] ** 2
+
+    layout, limit = Layout.of(np.zeros(2)), np.full(2, np.inf)
+    coordinates = Coordinates.plain(Box(-limit, limit, np.zeros(2, bool)))
+    near, far = np.random.default_rng(0).normal(size=(30, 2)), np.array([[70.0, 0]])
+    with Evaluator(ridge, layout) as evaluator:
+        posterior = Posterior(Density.of(layout, ridge, None, None), coordinates, evaluator)
+        data = posterior.evaluate(np.r_[near, far])
+        emulator = Emulator.fit(posterior, data, Whitening.of(near), None)
+    assert emulator.margin(far) < 0 < emulator.margin(near).min()
