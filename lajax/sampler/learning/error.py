@@ -22,7 +22,7 @@ LEEWAY = 2.0
 Further opens a long tail sooner, with wilder points."""
 SURE = 1.0
 """Where the trend is known to within this, the leeway grows as the error's inverse square."""
-OPTIMISM, MAX_BONUS = 1.0, 3.0
+OPTIMISM, MAX_BONUS = 1.0, 6.0
 """The optimistic density adds this many predictive standard deviations, up to the bonus. More
 misses fewer tails, and spends more calls on finding nothing."""
 CAUTION, GUESS = 1, 1.0
