@@ -13,13 +13,14 @@ NUM_DRAWS, DEGREES = 20_000, 4
 
 def importance_sampled(problem: Problem) -> tuple[float, float]:
     """The log-evidence and its standard error, from a Student-t fitted to the reference draws."""
-    proposal = multivariate_t(
-        problem.reference.mean(axis=0), np.cov(problem.reference.T), DEGREES, seed=0
-    )
-    draws = proposal.rvs(NUM_DRAWS)
+    factor = np.linalg.cholesky(np.cov(problem.reference.T))
+    proposal = multivariate_t(np.zeros(problem.dimension), df=DEGREES, seed=0)
+    points = proposal.rvs(NUM_DRAWS)
+    draws = problem.reference.mean(axis=0) + points @ factor.T
+    drawn = proposal.logpdf(points) - np.log(factor.diagonal()).sum()
     with np.errstate(all="ignore"):
         heights = np.array([problem.logdensity(draw) for draw in draws])
-    log_weights = np.where(np.isfinite(heights), heights, -np.inf) - proposal.logpdf(draws)
+    log_weights = np.where(np.isfinite(heights), heights, -np.inf) - drawn
     estimate = logsumexp(log_weights) - np.log(NUM_DRAWS)
     return estimate, np.std(np.exp(log_weights - estimate)) / np.sqrt(NUM_DRAWS)
 

@@ -120,7 +120,7 @@ def test_bad_arguments(model, kernel, state):
         (lambda: lajax.run(KEY, kernel, state, -1), "num_steps"),
         (lambda: lajax.run(KEY, kernel, state, 1e3), "num_steps"),
         (lambda: lajax.run(KEY, kernel, state, 10, thin=0), "thin"),
-        (lambda: lajax.run(0, kernel, state, 10), "rng_key"),
+        (lambda: lajax.run(0.5, kernel, state, 10), "rng_key"),
         (lambda: lajax.run(jax.random.split(KEY), kernel, state, 10), "rng_key"),
         (lambda: lajax.run(KEY, state, kernel, 10), "kernel"),
         (lambda: lajax.run(KEY, kernel, 0.0, 10), "state"),
