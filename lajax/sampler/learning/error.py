@@ -25,6 +25,8 @@ SURE = 1.0
 OPTIMISM, MAX_BONUS = 1.0, 6.0
 """The optimistic density adds this many predictive standard deviations, up to the bonus. More
 misses fewer tails, and spends more calls on finding nothing."""
+NOISY_BONUS = 3.0
+"""With noise the trend stays unsure everywhere, and the full bonus would starve the bulk."""
 CAUTION, GUESS = 1, 1.0
 """The cautious density gives up this many predictive standard deviations, past the second figure.
 More keeps the bulk nearer the evaluations, and slows its spreading."""
@@ -51,7 +53,8 @@ def optimistic(
     """The log-density as high as it may plausibly be. A tail cut short by a guess shows up here."""
     prediction, sd = _with_sd(emulator, max(calibration, 1), positions, 0)
     penalty = prediction.penalty(LEEWAY * np.maximum(1, (SURE / (sd + 1e-9)) ** 2))
-    return prediction.smooth - penalty + np.minimum(OPTIMISM * sd, MAX_BONUS)
+    bonus = NOISY_BONUS if emulator.posterior.quirks.noise else MAX_BONUS
+    return prediction.smooth - penalty + np.minimum(OPTIMISM * sd, bonus)
 
 
 def cautious(emulator: Emulator, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
