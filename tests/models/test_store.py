@@ -305,7 +305,7 @@ def test_failed_points_can_be_evaluated_again(evaluate, points, path):
 def test_sqlite_accepts_the_address_of_a_windows_share(tmp_path):
     assert sqlite_uri(PureWindowsPath(r"\\host\share\a b.db")) == "file:////host/share/a%20b.db"
     assert sqlite_uri(PureWindowsPath(r"C:\run.db")) == "file:///C:/run.db"
-    # Read as a share, /tmp/... has the host "tmp", and here its address still leads to the file.
+    # Read as a share, a POSIX path has its first folder for a host, and still leads to the file.
     sqlite3.connect(sqlite_uri(PureWindowsPath(f"/{tmp_path}/run.db")), uri=True).close()
 
 
