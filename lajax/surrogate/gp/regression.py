@@ -9,6 +9,8 @@ kind of feature has its own amplitude a, so the data decide the degree and the s
 hyperparameters minimise ½ yᵀK⁻¹y + ½ log|K| under a normal prior. All outputs share K.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,8 +29,9 @@ from lajax.surrogate.gp.trend import (
     squared_distances,
 )
 
-JITTER = 1e-12
-"""Added to the covariance's diagonal, relative to it, so that duplicates can be factorised."""
+JITTERS = (1e-12, 1e-9, 1e-6, 1e-3)
+"""Added to the covariance's diagonal, relative to it, so that duplicates can be factorised. Each is
+tried in turn, since rounding grows with the points' distance from the centre."""
 TUNING_POINTS, TUNING_POINTS_PER_DIM = 700, 70
 """Tuning sees at most the larger of these. Each trial costs their number cubed, but too few let
 the d² directions of drift overfit."""
@@ -227,8 +230,12 @@ def _factorise(
 ) -> np.ndarray:
     matrix = design * hyperparameters.feature_variances @ design.T + drift
     noise = hyperparameters.noise_variances(data).sum(axis=0) + data.stated_variances
-    np.fill_diagonal(matrix, matrix.diagonal() * (1 + JITTER * len(matrix) ** 0.5) + noise)
-    return cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
+    diagonal = matrix.diagonal().copy()
+    for jitter in JITTERS:
+        np.fill_diagonal(matrix, diagonal * (1 + jitter * len(matrix) ** 0.5) + noise)
+        with suppress(np.linalg.LinAlgError):
+            return cholesky(matrix, lower=True, check_finite=False)
+    raise np.linalg.LinAlgError("The trend's covariance is not positive definite.")
 
 
 def _tune(observations: Observations, guess: Hyperparameters | None) -> Hyperparameters:
@@ -246,23 +253,37 @@ def _tune(observations: Observations, guess: Hyperparameters | None) -> Hyperpar
     subset, design = subset._replace(targets=targets), features(subset.points, subset.axes)
 
     def objective(scores: np.ndarray) -> tuple[float, np.ndarray]:
-        try:
-            value, gradient = misfit(center.with_values(mean + spread * scores), subset, design)
-        except np.linalg.LinAlgError:
-            return np.inf, np.zeros_like(scores)
+        value, gradient = misfit(center.with_values(mean + spread * scores), subset, design)
         return value + scores @ scores / 2, spread * np.concatenate(gradient) + scores
 
+    start = (np.concatenate(guess or center) - mean) / (spread + 1e-300)
+    scores = _descend(objective, np.clip(start, *SCORE_LIMITS), steps)
+    return center.with_values(mean + spread * scores)
+
+
+def _descend(
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, steps: int
+) -> np.ndarray:
+    """L-BFGS within `SCORE_LIMITS`, in units that make its first step no longer than 1.
+
+    That step is the whole gradient, which after an outlier would end in a corner of the limits.
+    """
+    at_start = objective(start)
+    unit = max(float(np.linalg.norm(at_start[1])), 1) ** -0.5
+
+    def scaled(offset: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(start + unit * offset) if offset.any() else at_start
+        return value, unit * gradient
+
     found = minimize(
-        objective,
-        np.zeros_like(mean)
-        if guess is None
-        else (np.concatenate(guess) - mean) / (spread + 1e-300),
+        scaled,
+        np.zeros_like(start),
         jac=True,
         method="L-BFGS-B",
-        bounds=Bounds(*SCORE_LIMITS),
+        bounds=Bounds(*((limit - start) / unit for limit in SCORE_LIMITS)),
         options={"maxiter": steps, "ftol": 1e-5},
     )
-    return center.with_values(mean + spread * found.x)
+    return start + unit * found.x
 
 
 def misfit(
