@@ -35,7 +35,7 @@ LURING_DEPTH = 2.0
 of the doubt."""
 FIT_HORIZON = 250.0
 """Nor do values this far away say anything about its shape."""
-MAX_EXCESS_DEPTH = 8.0
+MAX_EXCESS_DEPTH = 16.0
 """Points that lie further below the posterior than this many times its own depth are not fitted.
 Deeper points show more of the shape, and bring in steeper cliffs."""
 MAX_NUMBERS = 2**21
@@ -69,6 +69,8 @@ class Emulator:
     """Which rows of the data the trend was fitted to."""
     compression: Compression | None
     """If there are many outputs, the trend is of these components of them."""
+    heights: Float[np.ndarray, " fitted"]
+    """The log-density at each of the regression's observations."""
     feasible: FeasibleRegion | None = None
     owns: Callable[[np.ndarray], np.ndarray] | None = None
     """Which positions, in the user's units, belong to this hill and to no other."""
@@ -113,8 +115,9 @@ class Emulator:
         )
         regression = Regression.fit(observations, guess)
         ceiling = np.inf if posterior.has_simulator else values.max() + headroom
+        trend = regression.trend(values, ceiling)
         emulator = cls(
-            posterior, whitening, regression, regression.trend(values, ceiling), fitted, compression
+            posterior, whitening, regression, trend, fitted, compression, used.logdensities
         )
         return emulator.with_feasibility(data, unit)
 

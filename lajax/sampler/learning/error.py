@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 
 from lajax.sampler.emulator import Emulator, Prediction
 from lajax.sampler.learning.particles import Particles
-from lajax.surrogate.gp.trend import squared_distances
+from lajax.surrogate.gp.trend import penalty_beyond, squared_distances
 from lajax.surrogate.gp.whitening import Whitening
 
 LEEWAY = 2.0
@@ -27,6 +27,9 @@ OPTIMISM, MAX_BONUS = 1.0, 6.0
 misses fewer tails, and spends more calls on finding nothing."""
 NOISY_BONUS = 3.0
 """With noise the trend stays unsure everywhere, and the full bonus would starve the bulk."""
+MAX_RISE, LIVE_DEPTH = 2.0, 2.5
+"""Where the trend is a guess, optimism ends this far above the evaluations within reach. Those more
+than so many posterior depths down are left out, to save time."""
 CAUTION, GUESS = 1, 1.0
 """The cautious density gives up this many predictive standard deviations, past the second figure.
 More keeps the bulk nearer the evaluations, and slows its spreading."""
@@ -54,13 +57,29 @@ def optimistic(
     prediction, sd = _with_sd(emulator, max(calibration, 1), positions, 0)
     penalty = prediction.penalty(LEEWAY * np.maximum(1, (SURE / (sd + 1e-9)) ** 2))
     bonus = NOISY_BONUS if emulator.posterior.quirks.noise else MAX_BONUS
-    return prediction.smooth - penalty + np.minimum(OPTIMISM * sd, bonus)
+    values = prediction.smooth - penalty + np.minimum(OPTIMISM * sd, bonus)
+    is_guess = sd > SURE
+    least = (prediction.smooth - prediction.penalty())[is_guess]
+    most = np.maximum(_highest_credible(emulator, prediction.points[is_guess]), least)
+    values[is_guess] = np.minimum(values[is_guess], most)
+    return values
 
 
 def cautious(emulator: Emulator, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
     """The log-density, lowered where it is a guess, so that a phantom peak draws no particles."""
     prediction, sd = _with_sd(emulator, 1.0, positions, -1)
     return prediction.smooth - prediction.penalty() - CAUTION * np.maximum(sd - GUESS, 0)
+
+
+def _highest_credible(
+    emulator: Emulator, points: Float[np.ndarray, "n inputs"]
+) -> Float[np.ndarray, " n"]:
+    """A little above the best evaluation within reach. A tail that has died does not rise again."""
+    is_live = emulator.heights > emulator.heights.max() - LIVE_DEPTH * emulator.posterior.depth
+    seen, heights = emulator.regression.observations.points[is_live], emulator.heights[is_live]
+    distances = np.sqrt(np.abs(squared_distances(points, seen)))
+    penalties = penalty_beyond(np.linalg.norm(seen, axis=1), distances, seen.shape[1], LEEWAY)
+    return (heights - penalties).max(axis=1) + MAX_RISE
 
 
 def _with_sd(

@@ -27,7 +27,7 @@ from lajax.surrogate.gp.design import most_informative, spread_out
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.target.coordinates import LOG, LOGIT
 
-GROWTH = 1 / 16
+GROWTH = 1 / 24
 """A batch adds about this share of those before. More overshoots further, and refits less often."""
 PATIENCE, PATIENCE_PER_DIM = 500, 150
 """Without a budget, a hill is given up after this many points, and so many for each parameter."""
@@ -37,6 +37,8 @@ MIN_ROUNDS = 20
 """However large the batches, the emulator needs about this many fits to find its way."""
 NEARLY = 2
 """The tips are tested once the errors are within this multiple of the aim."""
+NUM_TIPS = 8
+"""The most that are tested, unless there are more parameters or a batch is larger."""
 RETRIAL_GROWTH = 1.25
 """Coordinates that were turned down are not tried again until the data have grown by this."""
 MAX_SPREAD, MAX_LOGARITHM = 1e5, 100.0
@@ -116,9 +118,8 @@ class Learner:
             state, effort = self._add_batch(state, effort, aim)
 
     def _test_tips(self, state: State, effort: Effort) -> tuple[State, Effort]:
-        positions = tips(
-            state, int(min(max(self.batch_size, state.posterior.dim), state.posterior.affordable))
-        )
+        count = max(NUM_TIPS, state.posterior.dim, self.batch_size)
+        positions = tips(state, int(min(count, state.posterior.affordable)))
         effort = effort._replace(cloud_at_tips=state.posterior.to_user(state.bulk.positions))
         return (
             self._evaluated(state, effort, positions, len(positions))

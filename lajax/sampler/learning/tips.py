@@ -1,8 +1,10 @@
 """Test the emulator at the tips of the posterior, where a ridge may go on unseen.
 
 A regression that has seen only the start of a bend takes the ridge for ended, and is sure of it.
-So before warm-up ends, the model is called at the furthest point along each parameter that still
-has some density. A ridge that goes on shows itself by being much higher there than predicted.
+So before warm-up ends, the model is called at two kinds of point for each end of each parameter:
+the furthest that still has some density, and one reached from near there by moving that parameter
+alone. The first lies straight on, and the second inside any bend that would carry the parameter
+further. A ridge that goes on shows itself by being much higher there than predicted.
 """
 
 import numpy as np
@@ -14,6 +16,10 @@ from lajax.surrogate.gp.design import most_informative
 
 LEVEL = 0.01
 """A tip has as much density as this quantile of the draws. Lower reaches further, to less mass."""
+NUM_OUTERMOST = 16
+"""The highest of this many particles at a parameter's end is taken to be on the ridge."""
+PUSHES, FURTHER_DOWN = np.geomspace(0.01, 2, 32), 1.0
+"""From there it is moved by these many standard deviations, to this far below a tip's density."""
 BEYOND_DOUBT = 0.04
 """A tip that is predicted to within this is not worth a call."""
 MAX_DRIFT = 0.14
@@ -25,26 +31,44 @@ SURPRISE = 1.0
 
 def tips(state: State, count: int) -> Float[np.ndarray, "n d"]:
     """Up to `count` tips, the least sure first."""
-    emulator, posterior = state.emulator, state.posterior
-    cloud = np.r_[state.bulk.positions, state.tempered.positions]
-    heights = emulator(cloud)
-    cloud = cloud[
-        (heights >= np.quantile(state.bulk.logdensities, LEVEL)) & emulator.is_feasible(cloud)
-    ]
-    if len(cloud) == 0:
-        return cloud
-    u = posterior.coordinates.uncoupled(cloud)[0]
-    ends = cloud[np.unique(np.r_[u.argmin(axis=0), u.argmax(axis=0)])]
-    points = emulator.points(ends)
-    is_unsure = state.calibration * emulator.regression.predictive_sd(points) > BEYOND_DOUBT
+    emulator, level = state.emulator, np.quantile(state.bulk.logdensities, LEVEL)
+    ends = np.r_[_straight_on(state, level), _inside_bends(state, level - FURTHER_DOWN)]
+    if len(ends) == 0:
+        return ends
+    regression, points = emulator.regression, emulator.points(ends)
+    is_unsure = state.calibration * regression.predictive_sd(points) > BEYOND_DOUBT
     ends, points = ends[is_unsure], points[is_unsure]
     if len(ends) <= count:
         return ends
-    covariance, noise = (
-        emulator.regression.uncertainty(points),
-        emulator.regression.noise_at(points),
-    )
+    covariance, noise = regression.uncertainty(points), regression.noise_at(points)
     return ends[most_informative(covariance, np.ones(len(ends)), noise, count)]
+
+
+def _straight_on(state: State, level: float) -> Float[np.ndarray, "n d"]:
+    """The furthest particles along each parameter that are no lower than `level`."""
+    cloud = np.r_[state.bulk.positions, state.tempered.positions]
+    cloud = cloud[_is_above(state, cloud, level)]
+    if len(cloud) == 0:
+        return cloud
+    u = state.posterior.coordinates.uncoupled(cloud)[0]
+    return cloud[np.unique(np.r_[u.argmin(axis=0), u.argmax(axis=0)])]
+
+
+def _inside_bends(state: State, level: float) -> Float[np.ndarray, "n d"]:
+    """From the ridge near each end, move that one parameter until the density falls to `level`."""
+    coordinates, dim = state.posterior.coordinates, state.posterior.dim
+    plain, u = coordinates._replace(couplings=()), coordinates.uncoupled(state.bulk.positions)[0]
+    ends = [np.empty((0, dim))]
+    for step in np.r_[np.eye(dim), -np.eye(dim)] * u.std(axis=0):
+        outermost = np.argsort(-u @ step)[:NUM_OUTERMOST]
+        line = u[outermost[state.bulk.logdensities[outermost].argmax()]] + PUSHES[:, None] * step
+        if len(line := coordinates.from_user(plain.to_user(line[plain.contains(line)]))):
+            ends.append(line[np.logical_and.accumulate(_is_above(state, line, level))][-1:])
+    return np.concatenate(ends)
+
+
+def _is_above(state: State, positions: np.ndarray, level: float) -> np.ndarray:
+    return (state.emulator(positions) >= level) & state.emulator.is_feasible(positions)
 
 
 def has_moved(posterior: Posterior, before: np.ndarray | None, positions: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from lajax.sampler.emulator import Emulator
 from lajax.surrogate.gp.whitening import Whitening
 
-MAX_STRETCH = 4.0
+MAX_STRETCH = 2.0
 """How much one round may widen or narrow the metric, as curvature from few points is unsure."""
 DIFFERENCE = 1e-4
 """The step for the emulator's slope, as a share of the trust region's radius."""

@@ -83,6 +83,11 @@ class Summit(NamedTuple):
         )
         return Territory(self.posterior.coordinates, self.whitening, volume, mixture)
 
+    def radii(self, positions: Float[np.ndarray, "... full"]) -> Float[np.ndarray, "..."]:
+        """How many of its widths `positions`, in the user's units, lie from this summit."""
+        u = self.posterior.coordinates.from_user(positions)
+        return np.linalg.norm(self.whitening.whiten(u), axis=-1)
+
     def may_matter(self, log_mass: float, heaviest: "Summit") -> bool:
         """Beside a posterior of this `log_mass`, even if it is as wide as the `heaviest`."""
         if not self.is_top and self.logdensity < heaviest.logdensity - self.posterior.depth / 2:

@@ -33,6 +33,12 @@ class Findings(NamedTuple):
         heaviest = self.summits[0]
         return [summit for summit in self.summits if summit.may_matter(heaviest.log_mass, heaviest)]
 
+    @property
+    def num_modes(self) -> int:
+        """Of any weight. A search that was given up far down a slope is no sign of one."""
+        heaviest = self.summits[0]
+        return sum(s.is_top or s.may_matter(heaviest.log_mass, heaviest) for s in self.summits)
+
     def with_summit(self, summit: Summit, same_as: Summit | None) -> "Findings":
         """Count one more search. Of two summits of one hill, the higher is kept."""
         if same_as is not None and summit.logdensity < same_as.logdensity + 1:

@@ -16,7 +16,7 @@ from lajax.target.density import Density
 
 DECADES = 1e3
 """A range whose ends differ by this factor is searched in its logarithm."""
-PRIOR_STRICTNESS = 8.0
+PRIOR_STRICTNESS = 12.0
 """A map must gain this many times more on the prior than on the posterior, which is narrower."""
 CLOUD_SIZE = 512
 MAX_BLIND_BLOCKS = 8

@@ -12,8 +12,9 @@ from lajax.sampler.posterior import BudgetSpent, Data, Posterior, may_call
 from lajax.sampler.progress import Progress
 from lajax.sampler.search import negation, opening
 from lajax.sampler.search.design import Design
-from lajax.sampler.search.explore import Explorer, block_size, known_hill
+from lajax.sampler.search.explore import Explorer, block_size
 from lajax.sampler.search.findings import Findings
+from lajax.sampler.search.joining import known_hill
 from lajax.sampler.search.searches import Search, advance, searching
 from lajax.sampler.settings import Settings
 

@@ -114,8 +114,13 @@ def extrapolation_penalty(distance: Any, points: Float[Any, "... d"], leeway: An
     It keeps the mass near the evaluations whatever the trend does, and recedes as points are added.
     A tail that reaches far out changes slowly, so longer distances are trusted there.
     """
-    xp, root = points.__array_namespace__(), points.shape[-1] ** 0.5
-    reached = xp.sqrt((points**2).sum(axis=-1) + 1e-30) - distance
+    radius = points.__array_namespace__().sqrt((points**2).sum(axis=-1) + 1e-30)
+    return penalty_beyond(radius - distance, distance, points.shape[-1], leeway)
+
+
+def penalty_beyond(reached: Any, distance: Any, dim: int, leeway: Any) -> Any:
+    """The penalty at `distance` from an evaluation that has `reached` that far from the centre."""
+    xp, root = distance.__array_namespace__(), dim**0.5
     beyond = distance / xp.maximum(reached / (BULK_RADIUS * root), 1) - leeway
     return PENALTY_STEEPNESS * xp.maximum(beyond - (TRUSTED_DISTANCE + root), 0) ** 2
 
