@@ -18,9 +18,10 @@ CHECK_RESERVE = 16
 DEFAULT_AIM = Errors(logdensity=0.35, mean=0.045, quantile=0.14, mass=0.06)
 """Standard deviations of errors, set so that means come within 0.1 posterior standard deviations
 and quantiles within 0.2, Monte Carlo error included."""
-PLAIN_DIM = 5
+PLAIN_DIM, LARGE_DIM = 5, 20
 """Past this many parameters the aims for the log-density and the mass rise in proportion to √d,
-since errors along many directions add up there and not in any one mean."""
+since errors along many directions add up there and not in any one mean. Past the second figure they
+rise faster, as the means are right long before."""
 QUANTILE_PER_TOLERANCE = 0.4
 """A given tolerance also limits a quantile's likely error, to this many times itself."""
 
@@ -69,8 +70,8 @@ class Settings:
             return Errors(
                 self.tolerance, np.inf, QUANTILE_PER_TOLERANCE * self.tolerance, self.tolerance / 3
             )
-        box = self.region.box
-        growth = max(1.0, np.sum(box.lower < box.upper) / PLAIN_DIM) ** 0.5
+        dim = np.sum(self.region.box.lower < self.region.box.upper)
+        growth = max(1.0, dim / PLAIN_DIM) ** 0.5 * max(1.0, dim / LARGE_DIM) ** 0.25
         return DEFAULT_AIM._replace(
             logdensity=growth * DEFAULT_AIM.logdensity, mass=growth * DEFAULT_AIM.mass
         )

@@ -47,7 +47,8 @@ def transition(
         return momentum @ momentum / 2
 
     jitter, uniform = jax.scipy.special.ndtr(normals[-NUM_EXTRA_NORMALS:])
-    leap, size = integrators.velocity_verlet(logdensity, kinetic), step_size * (0.7 + 0.6 * jitter)
+    # One step in ten is less than half the usual length, which frees a chain from a stiff corner.
+    leap, size = integrators.velocity_verlet(logdensity, kinetic), step_size * 1.3 * jitter**0.4
     num_leaps = jnp.minimum(jnp.ceil(DURATION / step_size), MAX_LEAPS).astype(jnp.int32)
     start = integrators.new_integrator_state(logdensity, point, normals[: point.size])
     end = jax.lax.fori_loop(jnp.int32(0), num_leaps, lambda _, state: leap(state, size), start)

@@ -27,11 +27,12 @@ from lajax.surrogate.gp.design import most_informative, spread_out
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.target.coordinates import LOG, LOGIT
 
-GROWTH = 1 / 24
-"""A batch adds about this share of those before. More overshoots further, and refits less often."""
+GROWTH, DEAR_FITS = 1 / 24, 400
+"""A batch adds about this share of those before, and twice that once there are so many, as fits
+grow dear. More overshoots further, and refits less often."""
 PATIENCE, PATIENCE_PER_DIM = 500, 150
 """Without a budget, a hill is given up after this many points, and so many for each parameter."""
-INFORMED_PATIENCE, INFORMED_PATIENCE_PER_DIM = 300, 18
+INFORMED_PATIENCE, INFORMED_PATIENCE_PER_DIM = 300, 16
 """The same for a simulator with many inputs, whose errors fall slowly after that."""
 MIN_ROUNDS = 20
 """However large the batches, the emulator needs about this many fits to find its way."""
@@ -118,28 +119,32 @@ class Learner:
             state, effort = self._add_batch(state, effort, aim)
 
     def _test_tips(self, state: State, effort: Effort) -> tuple[State, Effort]:
-        count = max(NUM_TIPS, state.posterior.dim, self.batch_size)
-        positions = tips(state, int(min(count, state.posterior.affordable)))
-        effort = effort._replace(cloud_at_tips=state.posterior.to_user(state.bulk.positions))
-        return (
-            self._evaluated(state, effort, positions, len(positions))
-            if len(positions)
-            else (state, effort)
-        )
+        posterior = state.posterior
+        count = max(NUM_TIPS, posterior.dim, self.batch_size)
+        positions = tips(state, int(min(count, posterior.affordable)))
+        effort = effort._replace(cloud_at_tips=posterior.to_user(state.bulk.positions))
+        if len(positions) == 0:
+            return state, effort
+        num_tests = 0 if posterior.has_many_inputs else len(positions)
+        return self._evaluated(state, effort, positions, num_tests)
 
     def _add_batch(self, state: State, effort: Effort, aim: Errors) -> tuple[State, Effort]:
         posterior = state.posterior
-        wanted = GROWTH * effort.num_asked + posterior.has_many_inputs * posterior.dim / 2
+        wanted = GROWTH * effort.num_asked * min(1 + effort.num_asked / DEAR_FITS, 2)
+        wanted += posterior.has_many_inputs * posterior.dim / 2
         size = self.batch_size * max(1, round(wanted / self.batch_size))
         size = int(min(size, posterior.affordable))
         along_edge = np.empty((0, posterior.dim))
         if state.has_open_edge(aim):
             along_edge = _along_edge(state, size if len(state.shortfalls(aim)) == 1 else size // 2)
-        informative = most_uncertain(state, size - len(along_edge))
-        effort = effort._replace(
-            num_asked=effort.num_asked + size - len(informative) - len(along_edge)
-        )
-        return self._evaluated(state, effort, np.r_[informative, along_edge], len(informative))
+        # Among many inputs, the least certain points err more than the regression expects, and
+        # would overstate the error of a typical draw. So there, plain draws make the test.
+        room = size - len(along_edge)
+        num_plain = min(room // 2 * posterior.has_many_inputs, len(state.bulk.positions))
+        plain = self.rng.choice(state.bulk.positions, num_plain, replace=False)
+        inside = np.r_[plain, most_uncertain(state, room - num_plain)]
+        effort = effort._replace(num_asked=effort.num_asked + room - len(inside))
+        return self._evaluated(state, effort, np.r_[inside, along_edge], num_plain or len(inside))
 
     def _evaluated(
         self, state: State, effort: Effort, positions: np.ndarray, num_tests: int

@@ -20,6 +20,8 @@ NUM_OUTERMOST = 16
 """The highest of this many particles at a parameter's end is taken to be on the ridge."""
 PUSHES, FURTHER_DOWN = np.geomspace(0.01, 2, 32), 1.0
 """From there it is moved by these many standard deviations, to this far below a tip's density."""
+NUM_FAR, FAR = 2, 1.6
+"""So many tips are moved this many times further out, where a heavy tail shows itself."""
 BEYOND_DOUBT = 0.04
 """A tip that is predicted to within this is not worth a call."""
 MAX_DRIFT = 0.14
@@ -31,17 +33,30 @@ SURPRISE = 1.0
 
 def tips(state: State, count: int) -> Float[np.ndarray, "n d"]:
     """Up to `count` tips, the least sure first."""
-    emulator, level = state.emulator, np.quantile(state.bulk.logdensities, LEVEL)
-    ends = np.r_[_straight_on(state, level), _inside_bends(state, level - FURTHER_DOWN)]
-    if len(ends) == 0:
-        return ends
-    regression, points = emulator.regression, emulator.points(ends)
-    is_unsure = state.calibration * regression.predictive_sd(points) > BEYOND_DOUBT
-    ends, points = ends[is_unsure], points[is_unsure]
-    if len(ends) <= count:
-        return ends
-    covariance, noise = regression.uncertainty(points), regression.noise_at(points)
-    return ends[most_informative(covariance, np.ones(len(ends)), noise, count)]
+    level = np.quantile(state.bulk.logdensities, LEVEL)
+    ends = _straight_on(state, level)
+    far = _unsure(state, _far_out(state, ends))[: min(NUM_FAR, count // 2)]
+    ends = _unsure(state, np.r_[ends, _inside_bends(state, level - FURTHER_DOWN)])
+    if len(ends) > (count := count - len(far)):
+        regression, points = state.emulator.regression, state.emulator.points(ends)
+        covariance, noise = regression.uncertainty(points), regression.noise_at(points)
+        ends = ends[most_informative(covariance, np.ones(len(ends)), noise, count)]
+    return np.r_[ends, far]
+
+
+def _unsure(state: State, positions: np.ndarray) -> np.ndarray:
+    if len(positions) == 0:
+        return positions
+    sd = state.emulator.regression.predictive_sd(state.emulator.points(positions))
+    return positions[state.calibration * sd > BEYOND_DOUBT]
+
+
+def _far_out(state: State, ends: np.ndarray) -> Float[np.ndarray, "n d"]:
+    """The `ends`, moved well outwards, the highest first."""
+    center = np.median(state.bulk.positions, axis=0)
+    far = center + FAR * (ends - center)
+    heights = state.emulator.predict(far, 0).smooth
+    return far[np.argsort(-heights)[: np.isfinite(heights).sum()]]
 
 
 def _straight_on(state: State, level: float) -> Float[np.ndarray, "n d"]:

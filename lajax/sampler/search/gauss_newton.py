@@ -96,6 +96,8 @@ def gauss_newton(
             if is_fresh and (is_whole or not has_arrived):
                 return summit._replace(is_top=has_arrived)
             directions = np.eye(posterior.dim) if is_fresh else _informed(model, seen)
+            # If this top is of no weight, the explorer may end the search before that dear check.
+            summit = summit._replace(promised=0.0 if is_fresh else np.inf)
             continue
         batch = yield step[None], summit
         length = float(np.linalg.norm((step - site) / scale))
@@ -142,7 +144,7 @@ def _measured(
         positions = model.site.positions + sign * steps
         is_done = posterior.allows(positions)
         if is_done.any():
-            found = yield positions[is_done], summit._replace(promised=np.inf)
+            found = yield positions[is_done], summit
             batch, is_done[is_done] = batch.join(found), ~found.failed
         steps = steps[~is_done]
     return model.corrected(batch)
