@@ -16,7 +16,7 @@ from lajax.surrogate.gp.design import most_informative
 
 FIRST_DRAWS, ALL_DRAWS = 12, 25
 """The check ends after the first number of draws if they are decisive. Fewer cannot be judged."""
-NUM_PROBES = 4
+NUM_PROBES = 2
 """The most further calls, where the surrogate is least sure that there is no mass."""
 DECISIVE = 0.65
 """A spread of this share of its limit, at 12 draws, has one chance in twenty of hiding one

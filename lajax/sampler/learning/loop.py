@@ -15,10 +15,9 @@ from jaxtyping import Float
 from lajax.results.problems import Kind
 from lajax.sampler import quirks
 from lajax.sampler.emulator import MAX_TREND_POINTS
-from lajax.sampler.gaussianize import MAX_COUPLED_DIM
 from lajax.sampler.learning.error import Errors
 from lajax.sampler.learning.particles import Particles
-from lajax.sampler.learning.recoordinate import with_best_coordinates
+from lajax.sampler.learning.recoordinate import Trials, reconsidered
 from lajax.sampler.learning.state import State, move, record, refit, settle
 from lajax.sampler.learning.tips import has_moved, is_surprising, tips
 from lajax.sampler.posterior import BudgetSpent, Posterior
@@ -40,8 +39,6 @@ NEARLY = 2
 """The tips are tested once the errors are within this multiple of the aim."""
 NUM_TIPS = 8
 """The most that are tested, unless there are more parameters or a batch is larger."""
-RETRIAL_GROWTH = 1.25
-"""Coordinates that were turned down are not tried again until the data have grown by this."""
 MAX_SPREAD, MAX_LOGARITHM = 1e5, 100.0
 """A posterior is taken as improper if it grows this much wider than it began, or its logarithm
 this large."""
@@ -58,7 +55,7 @@ class Effort(NamedTuple):
     """Of its particles, in the user's units."""
     num_asked: int = 0
     """Points asked for, not points gained: stuck particles would ask for old ones for ever."""
-    next_trial: float = 0
+    trials: Trials = Trials()
     cloud_at_tips: np.ndarray | None = None
     """The particles, in the user's units, when their tips were tested; None after any surprise."""
     inspection: quirks.Inspection = quirks.Inspection()
@@ -131,7 +128,11 @@ class Learner:
     def _add_batch(self, state: State, effort: Effort, aim: Errors) -> tuple[State, Effort]:
         posterior = state.posterior
         wanted = GROWTH * effort.num_asked * min(1 + effort.num_asked / DEAR_FITS, 2)
-        wanted += posterior.has_many_inputs * posterior.dim / 2
+        if posterior.has_many_inputs:
+            wanted += posterior.dim / 2
+        elif not state.shortfalls(aim.scaled(NEARLY)):
+            wanted /= 2
+        wanted = max(wanted, posterior.dim / 2)
         size = self.batch_size * max(1, round(wanted / self.batch_size))
         size = int(min(size, posterior.affordable))
         along_edge = np.empty((0, posterior.dim))
@@ -162,11 +163,8 @@ class Learner:
                 effort = effort._replace(cloud_at_tips=None)
             state = record(state, batch)
         state = refit(state, posterior)
-        if (count := len(state.data.values)) >= effort.next_trial:
-            state, was_turned_down = with_best_coordinates(state)
-            is_dear = was_turned_down or posterior.dim > MAX_COUPLED_DIM
-            effort = effort._replace(next_trial=is_dear * RETRIAL_GROWTH * count)
-        return move(self.rng, state), effort
+        state, trials = reconsidered(state, effort.trials)
+        return move(self.rng, state), effort._replace(trials=trials)
 
     def _obstacle(self, state: State, effort: Effort, aim: Errors) -> Kind | None:
         posterior = state.posterior

@@ -1,5 +1,7 @@
 """Change a hill's coordinates, if that makes its particles more Gaussian and its fit no worse."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lajax.sampler import gaussianize
@@ -19,9 +21,42 @@ POINTS_PER_COEFFICIENT = 3
 trend's own guesses, and coordinates that follow them hold the search back."""
 SEAM_WIDTH, CROWDED = 0.1, 0.02
 """A circle's cut is moved if that takes this share of the particles out of that share of it."""
+RETRIAL_GROWTH = 1.25
+"""Coordinates that were turned down are not tried again until the data have grown by this."""
+PROBATION, ASTRAY = 16, 0.5
+"""A change is undone if, of this many evaluations after it, this share are too deep to fit. A map
+can turn a gentle tail into a cliff, and the particles then run away from the evaluations."""
 
 
-def with_best_coordinates(state: State) -> tuple[State, bool]:
+class Trials(NamedTuple):
+    """What has been tried."""
+
+    next_count: float = 0
+    """The number of evaluations at which other coordinates are next tried."""
+    before: State | None = None
+    """The state to go back to, while a change is on probation."""
+
+
+def reconsidered(state: State, trials: Trials) -> tuple[State, Trials]:
+    """Undo a change of coordinates that has led astray, or try another if one is due."""
+    count, before = len(state.data.values), trials.before
+    if before is not None and count >= len(before.data.values) + PROBATION:
+        is_too_deep = ~state.emulator.fitted & ~state.data.failed
+        if is_too_deep[len(before.data.values) :].mean() >= ASTRAY:
+            before = before._replace(neighbourhood=state.neighbourhood)
+            posterior = state.posterior.using(before.posterior.coordinates)
+            return refit(before, posterior), Trials(RETRIAL_GROWTH * count)
+        before = None
+    if count < trials.next_count:
+        return state, trials._replace(before=before)
+    best, was_turned_down = _with_best_coordinates(state)
+    is_dear = was_turned_down or state.posterior.dim > gaussianize.MAX_COUPLED_DIM
+    if before is None and best is not state:
+        before = state
+    return best, Trials(is_dear * RETRIAL_GROWTH * count, before)
+
+
+def _with_best_coordinates(state: State) -> tuple[State, bool]:
     """The state, refitted if other coordinates serve it better; and if any were turned down."""
     posterior = state.posterior
     current, cloud = posterior.coordinates, posterior.to_user(state.bulk.positions)

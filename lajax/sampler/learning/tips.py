@@ -27,8 +27,9 @@ BEYOND_DOUBT = 0.04
 MAX_DRIFT = 0.14
 """In the distribution function of any parameter. Two sets of 512 draws differ by 0.12 once in
 1,000."""
-SURPRISE = 1.0
-"""A tip that is this much higher than predicted, beyond its noise, sends warm-up on."""
+SURPRISE, SURPRISE_PER_DIM = 1.0, 0.2
+"""A point that is higher than predicted by the larger of these, beyond its noise, has the tips
+tested again. In many dimensions, errors of 1 are the rule."""
 
 
 def tips(state: State, count: int) -> Float[np.ndarray, "n d"]:
@@ -107,4 +108,5 @@ def is_surprising(state: State, batch: Data) -> bool:
     """Whether any of `batch`, which the emulator has not seen, holds mass that it would miss."""
     floor = state.data.logdensities.max() - RELEVANT_DEPTH * state.posterior.depth
     predicted = np.maximum(state.emulator(batch.positions), floor)
-    return bool(np.any(batch.logdensities - predicted > SURPRISE + 3 * state.noise))
+    allowed = max(SURPRISE, SURPRISE_PER_DIM * state.posterior.dim) + 3 * state.noise
+    return bool(np.any(batch.logdensities - predicted > allowed))
