@@ -46,6 +46,9 @@ MAX_REACH = 4.0
 MAX_SPARSITY = 50.0
 """In standard deviations for a unit of mass; a Gaussian's is 10. A quantile that falls in a gap
 between lobes cannot be pinned down, so it is not asked to be."""
+WORST_OF_MANY = 10
+"""The means' errors are combined in this norm, as the worst of many like errors is the larger: 1.35
+times for 20 parameters."""
 TAIL = 0.05
 """The quantiles that are vouched for are this and its complement."""
 
@@ -156,10 +159,14 @@ class ErrorEstimate(NamedTuple):
         sparsity = np.minimum(widths.ravel() / (TAIL * np.tile(sd, 2)), MAX_SPARSITY)
         beyond = np.c_[beyond, (beyond > 0) * sparsity]
         shares = masses(TEMPERED_IN_SPREAD) / np.sqrt(np.maximum(variances / most, 1))
+        of_means, of_quantiles = (
+            _shifts(values, covariance, masses(TEMPERED_IN_SHIFT), most)
+            for values in (reported / sd, beyond)
+        )
         errors = Errors(
             float(np.sqrt(importance @ variances)),
-            _shift(reported / sd, covariance, masses(TEMPERED_IN_SHIFT), most),
-            _shift(beyond, covariance, masses(TEMPERED_IN_SHIFT), most),
+            float(np.linalg.norm(of_means, WORST_OF_MANY)),
+            float(of_quantiles.max()),
             float(np.sqrt(abs(shares @ covariance @ shares))),
         )
         return cls(
@@ -189,13 +196,13 @@ def _optimistic_masses(emulator: Emulator, tempered: Particles) -> Float[np.ndar
     return masses / max(1, masses.sum() / MAX_OPTIMISTIC_MASS)
 
 
-def _shift(
+def _shifts(
     values: Float[np.ndarray, "n k"], covariance: np.ndarray, masses: np.ndarray, most: float
-) -> float:
-    """The largest standard deviation of the change in the mean of a column of `values`."""
+) -> Float[np.ndarray, " k"]:
+    """The standard deviation of the change in the mean of each column of `values`."""
     variances = np.abs(covariance.diagonal())
     centered = values - masses @ values / (masses.sum() + 1e-300)
     effects = centered * (masses / np.sqrt(np.maximum(variances / most, 1)))[:, None]
     # Leaving out each candidate's pairing with itself removes the noise of having only so many.
     squares = (effects * (covariance @ effects)).sum(axis=0) - variances @ effects**2
-    return float(np.sqrt(max(squares.max(), 0)))
+    return np.sqrt(np.maximum(squares, 0))
