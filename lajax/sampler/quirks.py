@@ -26,15 +26,14 @@ NUM_LEVELS, MIN_TIES = 6, 3
 ties."""
 FLOOR_DEPTH = 25.0
 """A constant that lies this far below the posterior's own depth is a stand-in for -inf."""
-MIN_FAILURES = 3
-"""Failures before one is tried again. Each doubling of them has another tried."""
 
 
 class Inspection(NamedTuple):
     """What has been tested while learning."""
 
     has_remeasured_noise: bool = False
-    next_retry: int = MIN_FAILURES
+    next_retry: int = 1
+    """The first failure is tried again, and another at each doubling of their number."""
     quantum: float = 0.0
 
 
@@ -77,9 +76,8 @@ def inspect(emulator: Emulator, data: Data, done: Inspection) -> tuple[Posterior
         data.failed & may_call(posterior.density, posterior.coordinates.box, data.user_positions)
     )
     if quirks.floor is None and len(failures.values) >= done.next_retry:
-        count = 2 if done.next_retry == MIN_FAILURES else 1
         done = done._replace(next_retry=2 * len(failures.values))
-        if _recovers(emulator, failures, scale, count):
+        if _recovers(emulator, failures, scale):
             return posterior.having(fails_at_random=True), done
     is_rough = emulator.regression.noise_at(emulator.points(data.best[None]))[0] > ROUGH
     if not done.has_remeasured_noise and quirks.states_noise:
@@ -146,17 +144,12 @@ def _floor(posterior: Posterior, data: Data) -> Any:
     return deep.values[first[counts.argmax()]] if is_floor else None
 
 
-def _recovers(emulator: Emulator, failures: Data, scale: np.ndarray, count: int) -> bool:
-    """Whether the model works when it is called again beside the most central `failures`."""
-    posterior, radii = (
-        emulator.posterior,
-        np.linalg.norm(emulator.points(failures.positions), axis=1),
-    )
-    central = failures.user_positions[np.argsort(radii)[:count]]
+def _recovers(emulator: Emulator, failures: Data, scale: np.ndarray) -> bool:
+    """Whether the model works when it is called again beside the most central of `failures`."""
+    radii = np.linalg.norm(emulator.points(failures.positions), axis=1)
+    nudged = _nudged(emulator.posterior, failures.user_positions[radii.argmin()], scale, 1)
     try:
-        again = posterior.evaluate_user(
-            np.concatenate([_nudged(posterior, x, scale, 1) for x in central])
-        )
+        again = emulator.posterior.evaluate_user(nudged)
     except BudgetSpent:
         return False
     return not again.failed.all()
