@@ -93,7 +93,7 @@ def sample(
     extra_starts
         More positions to search from.
     batch_size
-        Points evaluated side by side. By default the number of workers, and at least 8.
+        Points evaluated side by side. By default the number of workers, and at least 4.
     zero_density_errors
         Exception classes that mean zero density when the model raises them.
     verify_store

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import lajax
 
@@ -67,3 +68,42 @@ def test_a_thin_ridge_is_followed_round_its_bend(run, assert_accurate):
     along = rng.choice(grid, 10**5, p=masses / masses.sum())
     assert_accurate(result.draws, np.c_[along, 0.002 * rng.normal(size=10**5) - along**2])
     assert len(result.modes) == 1
+
+
+def test_a_tail_that_bends_away_from_the_bulk_is_followed(run, assert_accurate):
+    """As in saturating kinetics: the data fix a top rate, or else its ratio to a second one."""
+
+    def ridge(x):
+        return 0.7 * np.logaddexp(0, x - 1.5)
+
+    def model(x):
+        across = (x[1] - ridge(x[0])) / 0.15
+        return stats.logistic.logpdf(x[0]) + 2 * across - 4 * np.exp(across / 2) - x[2:] @ x[2:] / 2
+
+    rng = np.random.default_rng(0)
+    along, across = rng.logistic(size=10**5), 2 * np.log(rng.gamma(4, size=10**5) / 4)
+    exact = np.c_[along, ridge(along) + 0.15 * across, rng.normal(size=(10**5, 2))]
+    result = run(model, np.zeros(4), num_draws=2000)
+    assert_accurate(result.draws, exact)
+    assert result.converged
+
+
+@pytest.mark.parametrize("start", [[-7.0, 3.0], [6.0, -6.0]])
+def test_a_broad_basin_is_found_from_either_side_of_the_dip(run, start):
+    centers, sds = np.array([[5.2, -3.0], [1.4, 3.9]]), np.array([0.8, 0.9])
+
+    def model(x):
+        return np.logaddexp(*(-((x - centers) ** 2).sum(axis=1) / 2 / sds**2 - 2 * np.log(sds)))
+
+    result = run(model, start, bounds=(-12, 12))
+    assert np.mean(result.draws[..., 1] > 0.3) == pytest.approx(0.5, abs=0.04)
+
+
+@pytest.mark.parametrize("dim", [2, 6])
+def test_exploring_a_gaussian_at_most_doubles_the_calls(run, dim):
+    mixing = np.eye(dim) + 0.4 * np.random.default_rng(0).normal(size=(dim, dim))
+    with_it, without = (
+        run(lambda x: -np.sum((mixing @ x) ** 2) / 2, np.ones(dim), bounds=(-30, 30), explore=each)
+        for each in (True, False)
+    )
+    assert without.num_evaluations < with_it.num_evaluations <= 2 * without.num_evaluations

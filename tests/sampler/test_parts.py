@@ -10,7 +10,9 @@ from lajax.kernel.state import Site
 from lajax.models.evaluator import Evaluator
 from lajax.sampler.chains.proposal import MixtureProposal
 from lajax.sampler.emulator import Emulator
+from lajax.sampler.learning import state as steps
 from lajax.sampler.learning.particles import Particles
+from lajax.sampler.learning.recoordinate import PROBATION, Trials, reconsidered
 from lajax.sampler.posterior import Posterior
 from lajax.surrogate.frozen import Frozen
 from lajax.surrogate.gp.design import most_informative
@@ -18,7 +20,7 @@ from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.mixture import Mixture
 from lajax.surrogate.patch import Patch, Territory
-from lajax.target.coordinates import LOG, Box, Coordinates
+from lajax.target.coordinates import LOG, SINH, Box, Coordinates
 from lajax.target.coupling import Coupling
 from lajax.target.density import Density
 from lajax.target.layout import Layout
@@ -144,3 +146,21 @@ def test_a_far_cliff_is_avoided_where_the_trend_expects_mass(cliff):
         data = posterior.evaluate(np.r_[near, far])
         emulator = Emulator.fit(posterior, data, Whitening.of(near), None)
     assert emulator.margin(far) < 0 < emulator.margin(near).min()
+
+
+@pytest.mark.parametrize("reach, is_undone", [(1, False), (100, True)])
+def test_coordinates_are_undone_if_the_evaluations_after_them_are_far_too_deep(reach, is_undone):
+    def model(x):
+        return -0.5 * x @ x
+
+    rng, layout, limit = np.random.default_rng(0), Layout.of(np.zeros(2)), np.full(2, np.inf)
+    plain = Coordinates.plain(Box(-limit, limit, np.zeros(2, bool)))
+    with Evaluator(model, layout) as evaluator:
+        posterior = Posterior(Density.of(layout, model, None, None), plain, evaluator)
+        cloud = posterior.evaluate(rng.normal(size=(30, 2))).positions
+        before = steps.init(rng, posterior, Whitening.of(cloud), steps.Neighbourhood())
+        posterior.evaluate(reach * rng.normal(size=(PROBATION, 2)))
+        changed = steps.refit(before, posterior.using(plain.with_map(0, SINH, 0.0, 1.0)))
+        state, trials = reconsidered(changed, Trials(np.inf, before))
+    assert (state.posterior.coordinates.kinds[0] != SINH) == is_undone
+    assert len(state.data.values) == 30 + PROBATION and trials.before is None

@@ -97,3 +97,14 @@ def test_the_informed_whitening_puts_what_the_outputs_depend_on_first():
     leading = np.c_[np.ones(512), points[:, :12]]
     unexplained = cloud @ informed - leading @ np.linalg.lstsq(leading, cloud @ informed)[0]
     assert unexplained.std() < 0.3 * (cloud @ informed).std()
+
+
+def test_near_duplicates_far_from_the_centre_can_be_fitted_from_any_guess():
+    rng = np.random.default_rng(0)
+    points = np.repeat(rng.normal(size=(15, 2)) + 15, 2, axis=0) + 1e-9 * rng.normal(size=(30, 2))
+    observations = Observations(points, points.sum(axis=1, keepdims=True), np.zeros(30), np.eye(2))
+    center, width = Hyperparameters.prior(observations)
+    corner = center.with_values(np.concatenate(center) + 6 * np.concatenate(width))
+    regression = Regression.fit(observations, corner._replace(lengths=center.lengths - 5))
+    trend = regression.trend(observations.targets, np.inf)
+    np.testing.assert_allclose(trend(points), observations.targets, atol=0.1)
