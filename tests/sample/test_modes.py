@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import lajax
+from benchmarks.calibration import make
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -107,3 +108,9 @@ def test_exploring_a_gaussian_at_most_doubles_the_calls(run, dim):
         for each in (True, False)
     )
     assert without.num_evaluations < with_it.num_evaluations <= 2 * without.num_evaluations
+
+
+def test_a_search_that_stalled_below_a_mode_does_not_stop_the_next_one():
+    problem = make("doublet", 11)  # Two lines that overlap, whose labels can be swapped.
+    result = lajax.sample(0, problem.model(), progress=False, **problem.options())
+    assert [mode.weight for mode in result.modes] == pytest.approx([0.5, 0.5], abs=0.05)

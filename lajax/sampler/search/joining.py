@@ -19,7 +19,7 @@ def known_hill(summit: Summit, findings: Findings, has_ended: bool) -> Summit | 
     for known in sorted(findings.summits, key=lambda known: float(known.radii(summit.position))):
         depth = known.logdensity - summit.logdensity
         is_on_slope = -1 - posterior.quirks.noise <= depth <= JOINING_DEPTH * posterior.depth
-        if not (is_on_slope or has_ended):
+        if not has_ended and (not is_on_slope or _may_lead_higher(known, findings)):
             continue
         expected = known.radii(summit.position) ** 2 / 2
         if expected < 2 * min(max(depth, 0), posterior.depth) + posterior.dim:
@@ -27,6 +27,12 @@ def known_hill(summit: Summit, findings: Findings, has_ended: bool) -> Summit | 
         if has_ended or expected < HEAVIEST_TAIL * (depth + posterior.dim):
             return known if _rises_towards(known, summit, has_ended) else None
     return None
+
+
+def _may_lead_higher(known: Summit, findings: Findings) -> bool:
+    """Whether a search stalled at `known` not far below the best mode, short of its own top."""
+    lacking = findings.summits[0].logdensity - known.logdensity
+    return not known.is_top and 0 < lacking < JOINING_DEPTH * known.posterior.depth
 
 
 def _rises_towards(known: Summit, summit: Summit, has_ended: bool) -> bool:
