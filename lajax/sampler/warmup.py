@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from lajax.models.evaluator import ReplayEnded
+from lajax.models.outputs import failed_rows
 from lajax.results.problems import Kind
 from lajax.sampler.learning.atlas import Atlas, cover
 from lajax.sampler.learning.error import Errors
@@ -20,6 +21,8 @@ from lajax.sampler.settings import Settings
 AMPLE = 8.0
 """With a budget of fewer allowances for exploring than this, the start's own hill is learned and
 checked first, and exploring gets what is left."""
+MAX_ACCIDENTS, ACCIDENT_RATE = 2, 0.02
+"""Random failures that are no more and no commoner than this hide no edge, and spoil no verdict."""
 
 Value = TypeVar("Value")
 
@@ -76,6 +79,8 @@ class WarmUp(NamedTuple):
     def account(self, aim: Errors) -> Account:
         atlas, findings, posterior = self.atlas, self.start.findings, self.posterior
         main = atlas.hills[atlas.log_masses.argmax()]
+        failed = failed_rows(posterior.evaluator.values)
+        is_frequent = failed.sum() > MAX_ACCIDENTS or failed.mean() > ACCIDENT_RATE
         return Account(
             fault=self.start.fault,
             plateau=self.start.plateau,
@@ -89,7 +94,7 @@ class WarmUp(NamedTuple):
             is_cut_short=findings.is_cut_short,
             noise=main.state.noise,
             quantum=main.effort.inspection.quantum,
-            fails_at_random=posterior.quirks.fails_at_random,
+            fails_at_random=posterior.quirks.fails_at_random and is_frequent,
         )
 
     def explored(self) -> "WarmUp":

@@ -1,5 +1,6 @@
 """A run that cannot be right must say so, within its budget."""
 
+import itertools
 import pickle
 import re
 
@@ -106,6 +107,13 @@ def test_random_failures_are_named_early_and_spoil_no_draws(run, assert_accurate
         result = run(lambda x: np.nan if rng.random() < 0.1 else gaussian(x), [1.0, 1.0])
     assert kinds(result) == ["random_failures"] and result.num_evaluations < 150
     assert_accurate(result.draws, normals[:, :2])
+
+
+def test_one_accident_in_a_long_run_spoils_no_verdict(run, assert_accurate):
+    calls = itertools.count()
+    result = run(lambda x: np.nan if next(calls) == 15 else np.sum(3 * x - np.exp(x)), np.ones(4))
+    assert result.converged and result.diagnostics.num_nan == 1
+    assert_accurate(result.draws, np.log(np.random.default_rng(0).gamma(3, size=(10**5, 4))))
 
 
 def test_coarse_rounding_is_named_early(run):
