@@ -125,16 +125,19 @@ class Learner:
         num_tests = 0 if posterior.has_many_inputs else len(positions)
         return self._evaluated(state, effort, positions, num_tests)
 
-    def _add_batch(self, state: State, effort: Effort, aim: Errors) -> tuple[State, Effort]:
+    def _next_size(self, state: State, effort: Effort, aim: Errors) -> int:
+        """A multiple of `batch_size`, if the budget allows."""
         posterior = state.posterior
         wanted = GROWTH * effort.num_asked * min(1 + effort.num_asked / DEAR_FITS, 2)
         if posterior.has_many_inputs:
             wanted += posterior.dim / 2
         elif not state.shortfalls(aim.scaled(NEARLY)):
-            wanted /= 2
-        wanted = max(wanted, posterior.dim / 2)
-        size = self.batch_size * max(1, round(wanted / self.batch_size))
-        size = int(min(size, posterior.affordable))
+            wanted /= 2  # The end is near, and a large batch would overshoot it.
+        multiple = max(1, round(max(wanted, posterior.dim / 2) / self.batch_size))
+        return int(min(multiple * self.batch_size, posterior.affordable))
+
+    def _add_batch(self, state: State, effort: Effort, aim: Errors) -> tuple[State, Effort]:
+        posterior, size = state.posterior, self._next_size(state, effort, aim)
         along_edge = np.empty((0, posterior.dim))
         if state.has_open_edge(aim):
             along_edge = _along_edge(state, size if len(state.shortfalls(aim)) == 1 else size // 2)

@@ -1,10 +1,10 @@
 """Test the emulator at the tips of the posterior, where a ridge may go on unseen.
 
 A regression that has seen only the start of a bend takes the ridge for ended, and is sure of it.
-So before warm-up ends, the model is called at two kinds of point for each end of each parameter:
-the furthest that still has some density, and one reached from near there by moving that parameter
-alone. The first lies straight on, and the second inside any bend that would carry the parameter
-further. A ridge that goes on shows itself by being much higher there than predicted.
+So before warm-up ends, the model is called at three kinds of point. The furthest along a parameter
+that still has some density lies straight on. One reached from near there by moving that parameter
+alone lies inside any bend that would carry it further. And one well beyond shows a heavy tail. A
+ridge or tail that goes on is much higher there than predicted.
 """
 
 import numpy as np
