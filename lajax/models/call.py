@@ -59,6 +59,11 @@ def call_model(
 
 def detached(value: Any) -> Any:
     """A copy, which waits for JAX's asynchronous results and frees buffers the model reuses."""
+    libraries = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    if "xarray" in libraries and hasattr(value, "as_numpy"):
+        return value.as_numpy().copy(deep=True)
+    if "pandas" in libraries and hasattr(value, "axes"):
+        return value.copy(deep=True)
     if hasattr(value, "__array__"):
         return np.array(value, subok=True)
     if isinstance(value, Mapping):
