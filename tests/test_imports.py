@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import subprocess
+import sys
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "lajax"
@@ -16,6 +18,8 @@ LAYERS = [
     "sampler",
     "plots",
     "integrations",
+    "cli",
+    "__main__",
 ]
 
 
@@ -58,4 +62,16 @@ def test_no_import_runs_in_a_circle():
 
 
 def test_few_modules_lie_loose():
-    assert len(list(PACKAGE.glob("*.py"))) <= 4
+    assert len(list(PACKAGE.glob("[!_]*.py"))) <= 3
+
+
+def test_jax_waits_for_the_first_name_that_needs_it():
+    script = """
+import sys, lajax
+assert "sample" in dir(lajax) and not hasattr(lajax, "__wrapped__")
+assert "jax" not in sys.modules and "numpy" not in sys.modules
+assert lajax.kernel.state.LAState and lajax.plots.calls and not hasattr(lajax, "smaple")
+from lajax import *
+assert run is lajax.run is lajax.kernel.run.run
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=PACKAGE.parent, check=True)
