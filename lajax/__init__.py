@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from lajax.surrogate.local.fit import fit_local_poly
     from lajax.target.distributions import Periodic
     from lajax.target.forward import ForwardModel
+    from lajax.target.observations import Observations
 
 __all__ = [
     "MALA",
@@ -32,6 +33,7 @@ __all__ = [
     "CustomProposal",
     "Estimate",
     "ForwardModel",
+    "Observations",
     "Periodic",
     "Result",
     "UMBridgeModel",
@@ -55,6 +57,7 @@ _HOMES = {
     "Estimate": "lajax.models.outputs",
     "ForwardModel": "lajax.target.forward",
     "MALA": "lajax.kernel.proposals",
+    "Observations": "lajax.target.observations",
     "Periodic": "lajax.target.distributions",
     "Result": "lajax.results.result",
     "UMBridgeModel": "lajax.models.umbridge",

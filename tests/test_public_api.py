@@ -70,6 +70,7 @@ ADDITIONS = {
         "(rng_key, kernel, state, num_steps, *, share_cache=False, store=None, executor=None, "
         "verify_store=True)"
     ),
+    "Observations": "(data, sd=None, errors='normal', *, df=None, labels=None)",
     "Periodic": "(low, high)",
     "Estimate": "(value, sd)",
     "Result.to_dataframe": "()",

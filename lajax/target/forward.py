@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from lajax.target.observations import default_inputs
+
 
 @dataclass(frozen=True)
 class ForwardModel:
@@ -19,9 +21,11 @@ class ForwardModel:
         means zero density there.
     logdensity_fn
         ``(position, output) -> log-density``. Cheap, traceable by JAX, and never approximated.
+        `Observations` makes one from data.
     inputs
         ``position ->`` the part that `simulate` reads, traceable by JAX. Parameters it leaves
-        out, such as noise levels, cost no calls. By default, the whole position.
+        out, such as noise levels, cost no calls. By default, the whole position, less any
+        parameter that `Observations` names as an sd.
 
     Examples
     --------
@@ -41,3 +45,5 @@ class ForwardModel:
             function = getattr(self, name)
             if not callable(function) and not (name == "inputs" and function is None):
                 raise TypeError(f"ForwardModel's {name} must be a function; got {function!r}.")
+        if self.inputs is None:
+            object.__setattr__(self, "inputs", default_inputs(self.logdensity_fn))
