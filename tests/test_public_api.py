@@ -95,7 +95,7 @@ FIELDS = {
     Evaluations: "positions values sds derived",
     Diagnostics: (
         "rhat ess_bulk ess_tail predicted actual error_spread weight_efficiency pareto_k num_nan "
-        "problems notes derived_errors periods"
+        "problems notes derived_errors periods num_rounds num_workers worker_use calls_by_stage"
     ),
     LAState: "position logdensity num_steps level rng_key cache cache_full model_failed",
     LAInfo: (

@@ -48,6 +48,13 @@ class Diagnostics(NamedTuple):
         Each derived quantity's error at the held-out draws, in its standard deviations.
     periods
         The period of each coordinate, or zero.
+    num_rounds, num_workers
+        How many times the run waited for a batch of calls, and how many calls could run at once.
+        Zero if that was not recorded.
+    worker_use
+        The calls, as a share of ``num_rounds * num_workers``.
+    calls_by_stage
+        The calls that each stage of the run made, by the stage's name.
     """
 
     rhat: Float[np.ndarray, " d"]
@@ -63,6 +70,10 @@ class Diagnostics(NamedTuple):
     notes: tuple[str, ...] = ()
     derived_errors: dict[str, float] = {}
     periods: Float[np.ndarray, " d"] | None = None
+    num_rounds: int = 0
+    num_workers: int = 0
+    worker_use: float = np.nan
+    calls_by_stage: dict[str, int] = {}
 
 
 class Mixing(NamedTuple):

@@ -30,7 +30,7 @@ FIELDS = {
     "evaluations": "positions values sds derived",
     "diagnostics": (
         "rhat ess_bulk ess_tail predicted actual error_spread weight_efficiency pareto_k num_nan "
-        "problems notes derived_errors periods"
+        "problems notes derived_errors periods num_rounds num_workers worker_use calls_by_stage"
     ),
     "surrogate": "patches numbering anchor output_shape sources prior_factors functions",
     "patch": "territory log_weight input_coordinates input_whitening trend feasible expansion",

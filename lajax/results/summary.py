@@ -63,7 +63,12 @@ def summarize(
         (derived.names[i], *_estimates(derived.draws[..., i]), *"---")
         for i in derived.order[:MAX_DERIVED_ROWS]
     ]
-    notes = [*_findings(modes, evidence), *_notes(diagnostics), *diagnostics.notes]
+    notes = [
+        *_findings(modes, evidence),
+        *_costs(diagnostics),
+        *_notes(diagnostics),
+        *diagnostics.notes,
+    ]
     if len(derived.order) > MAX_DERIVED_ROWS:
         notes.insert(
             0, f"{len(derived.order) - MAX_DERIVED_ROWS:,} more derived values are not shown."
@@ -118,6 +123,19 @@ def _findings(modes: list[tuple[str, float]], evidence: tuple[float, float]) -> 
     if not math.isnan(evidence[0]):
         found.append("Log evidence: {:.2f} ± {:.2f}.".format(*evidence))
     return found
+
+
+def _costs(diagnostics: Diagnostics) -> list[str]:
+    """Where the calls went, and how full the rounds were."""
+    costs = []
+    if stages := [f"{name} {n:,}" for name, n in diagnostics.calls_by_stage.items() if n]:
+        costs.append(f"Calls by stage: {', '.join(stages)}.")
+    if diagnostics.num_rounds and diagnostics.num_workers > 1:
+        costs.append(
+            f"The calls took {_count(diagnostics.num_rounds, 'round')} on "
+            f"{diagnostics.num_workers:,} workers, and filled {diagnostics.worker_use:.0%} of them."
+        )
+    return costs
 
 
 def _notes(diagnostics: Diagnostics) -> list[str]:

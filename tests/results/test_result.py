@@ -88,3 +88,13 @@ def test_labels_survive_every_table_and_a_file(make_result, tmp_path):
     assert list(result.to_dataframe()) == ["slope", "intercept"] and row(result, "intercept")
     np.testing.assert_array_equal(result.draws["intercept"], result.draws[..., 1])
     assert list(arviz.summary(result.to_arviz()).index) == ["x[slope]", "x[intercept]"]
+
+
+def test_the_summary_says_where_the_calls_went(make_result, tmp_path):
+    stages = {"search": 12, "learning": 18, "check": 0}
+    result = make_result(num_rounds=5, num_workers=8, worker_use=0.75, calls_by_stage=stages)
+    result.save(tmp_path / "result.npz")
+    text = lajax.load(tmp_path / "result.npz").summary()
+    assert "Calls by stage: search 12, learning 18." in text
+    assert "5 rounds on 8 workers, and filled 75%" in text
+    assert "round" not in make_result().summary()
