@@ -1,112 +1,112 @@
 """Approximate the quantities that the model returns beside its log-density, at every draw.
 
-Each gets a regression of its own on each hill, so that a rough one spoils no other. It is fitted
-without the held-out draws, and checked at them.
+Each is predicted by itself in each mode, so that a rough one spoils no other.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from lajax.sampler.emulator import MAX_TREND_POINTS, excess_depth
 from lajax.sampler.learning.atlas import Atlas
-from lajax.sampler.learning.state import State
-from lajax.surrogate.gp.regression import Observations, Regression
 from lajax.surrogate.patch import owners
+from lajax.surrogate.piecewise import Prediction, predict
 
 MAX_ERROR = 0.2
 """In the quantity's posterior standard deviations. Errors of this size that change sign from draw
 to draw widen its posterior by a fiftieth."""
-MIN_POINTS = 3
+HARMLESS_SHARE = 0.005
+"""This share of the draws may be on the wrong side of a jump, however rare the event beyond it,
+or of the edge of a region of NaN. It is about the Monte Carlo error of a probability."""
+MAX_UNSEEN = 0.02
+"""A 0/1 quantity is not vouched for if this share of the draws lies beyond every evaluation, along
+some input: the event might be just there. Less would name flags that are truly constant."""
+
+
+def approximate(
+    atlas: Atlas, draws: Float[np.ndarray, "chain draw full"], held_out: np.ndarray
+) -> "Derived":
+    """`held_out` are the rows of the pooled draws at which the model has been called."""
+    posterior, pooled = atlas.hills[0].state.posterior, draws.reshape(-1, draws.shape[-1])
+    evaluator, inputs_of = posterior.evaluator, posterior.density.inputs_rows
+    if not (quantities := evaluator.derived):
+        return Derived({}, {})
+    return at_draws(
+        quantities,
+        inputs_of(evaluator.positions),
+        posterior.describe(evaluator.positions, evaluator.values).logdensities,
+        inputs_of(pooled).reshape(*draws.shape[:2], -1),
+        owners(atlas.territories, pooled),
+        held_out,
+        num_reused=len(evaluator.positions) - evaluator.num_evaluations,
+    )
 
 
 class Derived(NamedTuple):
     draws: dict[str, np.ndarray]
     errors: dict[str, float]
-    """The root mean square at the held-out draws, for the worst entry; NaN if it is unknown."""
+    """The root mean square over the draws, in standard deviations, for the worst entry. NaN if
+    it is unknown."""
+    constant: tuple[str, ...] = ()
+    """The quantities that had one value at every evaluation. A rare other may have been missed."""
 
     @property
     def poor(self) -> dict[str, float]:
         return {name: error for name, error in self.errors.items() if not error <= MAX_ERROR}
 
 
-def approximate(
-    atlas: Atlas, draws: Float[np.ndarray, "chain draw full"], held_out: np.ndarray
+def at_draws(
+    quantities: dict[str, Float[np.ndarray, "n ..."]],
+    inputs: Float[np.ndarray, "n d"],
+    logdensities: Float[np.ndarray, " n"],
+    draws: Float[np.ndarray, "chain draw d"],
+    modes: Int[np.ndarray, " pooled"],
+    held_out: Int[np.ndarray, " k"],
+    num_reused: int = 0,
 ) -> Derived:
-    """`held_out` are the rows of the pooled draws at which the model has been called."""
-    evaluator, pooled = atlas.hills[0].state.posterior.evaluator, draws.reshape(-1, draws.shape[-1])
-    if not (quantities := evaluator.derived):
-        return Derived({}, {})
-    density, owner = atlas.hills[0].state.posterior.density, owners(atlas.territories, pooled)
-    row_of = {
-        bytes(inputs): row for row, inputs in enumerate(density.inputs_rows(evaluator.positions))
-    }
-    rows = np.array([row_of.get(bytes(x), -1) for x in density.inputs_rows(pooled[held_out])], int)
-    held_out, rows = held_out[rows >= 0], rows[rows >= 0]
-    found = Derived({}, {})
+    """The `quantities`, which the model returned at `inputs`, at the `draws` of its inputs.
+
+    Inputs are in the user's units. `modes` numbers the mode of each of the pooled draws, and
+    `held_out` are those of them at which the model was called. The first `num_reused` evaluations
+    come from earlier runs, whose model may not have returned a quantity.
+    """
+    pooled = draws.reshape(-1, draws.shape[-1])
+    tested = set(map(bytes, pooled[held_out]))
+    is_held_out = np.array([bytes(row) in tested for row in inputs], bool)
+    found, errors, constant = {}, {}, []
     for name, values in quantities.items():
         flat = values.reshape(len(values), -1)
-        seen = np.where(np.isin(np.arange(len(flat)), rows)[:, None], np.nan, flat)
-        predicted = np.full((len(pooled), flat.shape[1]), np.nan)
-        for index in np.unique(owner):
-            predicted[owner == index] = _on_hill(atlas, index, seen, pooled[owner == index])
-        found.draws[name] = predicted.reshape(*draws.shape[:2], *values.shape[1:])
-        found.errors[name] = _error(
-            predicted, predicted[held_out], flat[rows], evaluator.values[rows]
-        )
-    return found
+        rows = np.isfinite(logdensities) & ~_is_missing(flat, num_reused)
+        predicted, parts = np.empty((len(pooled), flat.shape[1])), []
+        for mode in np.unique(modes):
+            part = predict(inputs[rows], flat[rows], is_held_out[rows], pooled[modes == mode])
+            predicted[modes == mode] = part.values
+            parts.append(np.mean(modes == mode) * np.array(part[1:]))
+        found[name] = predicted.reshape(*draws.shape[:2], *values.shape[1:])
+        errors[name] = _error(Prediction(predicted, *np.sum(parts, axis=0)))
+        if rows.any() and np.all(flat[rows] == flat[rows][0]):
+            constant.append(name)
+        if np.isnan(flat[rows]).all():
+            errors[name] = np.nan
+        elif np.isin(flat[rows], [0, 1]).all():
+            beyond = pooled < inputs[rows].min(axis=0), pooled > inputs[rows].max(axis=0)
+            unseen = np.mean(beyond, axis=1).max() / MAX_UNSEEN
+            errors[name] = max(errors[name], MAX_ERROR * float(unseen) ** 0.5)
+    return Derived(found, errors, tuple(constant))
 
 
-def _on_hill(
-    atlas: Atlas, index: int, values: Float[np.ndarray, "n m"], positions: np.ndarray
-) -> np.ndarray:
-    """Fit the values, or their logarithms if those predict better, and read them at `positions`."""
-    state: State = atlas.hills[index].state
-    posterior, emulator = state.posterior, state.emulator
-    data = posterior.describe(posterior.evaluator.positions, posterior.evaluator.values)
-    is_usable = np.isfinite(values).all(axis=1) & np.isfinite(data.logdensities)
-    is_usable &= np.isin(
-        list(map(bytes, data.user_positions)), list(map(bytes, state.data.user_positions))
-    )
-    if is_usable.sum() < MIN_POINTS:
-        return np.full((len(positions), values.shape[1]), np.nan)
-    data, values = data.select(is_usable), values[is_usable]
-    excess = excess_depth(posterior, data, emulator.whitening)
-    rows = np.argsort(excess)[: min(np.isfinite(excess).sum(), MAX_TREND_POINTS)]
-    points, values, excess = (
-        emulator.whitening.whiten(data.inputs[rows]),
-        values[rows],
-        excess[rows],
-    )
-    is_central = np.argsort(np.argsort(np.linalg.norm(points, axis=1))) < max(
-        MIN_POINTS, len(points) // 2
-    )
-
-    fits = []
-    for forward, back in [(np.positive, np.positive), (np.log, np.exp)][
-        : 1 + bool(np.all(values > 0))
-    ]:
-        targets = forward(values)
-        spread = targets[is_central].std(axis=0) * targets.shape[1] ** 0.5
-        scaled = np.divide(targets, spread, out=np.zeros_like(targets), where=spread > 0)
-        regression = Regression.fit(
-            Observations(points, scaled, excess, emulator.whitening.axes), None
-        )
-        error = np.mean(regression.leave_one_out()[is_central] ** 2)
-        fits.append((error, regression.trend(targets, np.inf), back))
-    _, trend, back = min(fits, key=lambda fit: fit[0])
-    wanted = emulator.points(posterior.coordinates.from_user(positions))
-    return back(
-        np.concatenate([trend(part) for part in np.array_split(wanted, 1 + len(wanted) // 1024)])
-    )
+def _is_missing(values: Float[np.ndarray, "n entry"], num_reused: int) -> Bool[np.ndarray, " n"]:
+    """Which rows are NaN because they are older than the quantity, not because it is undefined."""
+    is_leading = np.logical_and.accumulate(np.isnan(values).all(axis=1))
+    return is_leading & (np.arange(len(values)) < num_reused)
 
 
-def _error(
-    draws: np.ndarray, predicted: np.ndarray, actual: np.ndarray, model_values: np.ndarray
-) -> float:
-    works = np.isfinite(model_values).reshape(len(actual), -1).all(axis=1) if len(actual) else []
-    if not np.any(works) or not np.isfinite(draws).all():
-        return np.nan
-    misses = np.sqrt(np.mean((predicted - actual)[works] ** 2, axis=0))
-    return float(np.max(misses / (draws.std(axis=0) + 1e-9 * np.abs(draws).max(axis=0) + 1e-300)))
+def _error(found: Prediction) -> float:
+    finite = np.ma.masked_invalid(found.values)
+    variance = finite.var(axis=0).filled(0) + (1e-9 * abs(finite).max(axis=0).filled(0)) ** 2
+    defined = np.maximum(finite.count(axis=0) / len(finite), HARMLESS_SHARE)
+    allowed = MAX_ERROR**2 / HARMLESS_SHARE
+    with np.errstate(over="ignore"):
+        smooth, jumps = np.array(found[1:3]) / defined / (variance + 1e-300)
+    squares = smooth + np.minimum(jumps, allowed * found.misplaced) + allowed * found.misdefined
+    return float(np.sqrt(squares.max()))
