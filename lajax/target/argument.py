@@ -32,7 +32,7 @@ def argument_key(
 
 
 def _own_copy(leaf: Any) -> np.ndarray | np.float64:
-    if isinstance(leaf, Labelled) and leaf.labels:
-        return Labelled.of(np.array(leaf), leaf.labels)
+    if isinstance(leaf, Labelled) and leaf.axes:
+        return Labelled.of(np.array(leaf), leaf.labels, leaf.axes)
     array = np.array(leaf, dtype=np.float64)
     return array if array.ndim else np.float64(array)

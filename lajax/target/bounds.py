@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import Bounds
 
-from lajax.target.labels import by_label
+from lajax.target.labels import Labelled, array_axes, by_label
 from lajax.target.layout import ABSENT, Layout
 
 Limits = Float[np.ndarray, "2 d"]
@@ -88,9 +88,11 @@ def _by_name(layout: Layout, bounds: Any, start: np.ndarray) -> Limits:
                 raise ValueError(f"bounds has the labels {[*by_label(part)]}; {name} has none.")  # type: ignore[misc]
             entries = layout.entries(leaf, part, "bounds", is_partial=True)
             part = Bounds(*np.hstack([read_bounds(Layout.of(0), x, np.nan) for x in entries]))  # type: ignore[arg-type]
-        alone = Layout.of(np.zeros(layout.shapes[leaf]))
+        example = np.zeros(layout.shapes[leaf])
+        if isinstance(part, tuple | list) and any(map(array_axes, part)):
+            example = Labelled.of(example, layout.labels[leaf], layout.axes[leaf])
         try:
-            limits[:, span] = read_bounds(alone, part, start[span])
+            limits[:, span] = read_bounds(Layout.of(example), part, start[span])
         except ValueError as error:
             raise ValueError(f"For {name}: {error}") from None
     return limits

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from lajax.target.labels import Labelled, array_labels, by_label
+from lajax.target.labels import Axis, Labelled, aligned, array_axes, array_labels, by_label
 
 ABSENT = object()
 """Stands for an array that a partial tree leaves out."""
@@ -36,6 +36,8 @@ class Layout:
     """The position as the user ordered it, with the number of each array in its place."""
     labels: tuple[tuple[str, ...], ...] = field(compare=False)
     """For each array, the labels along its last axis, if it came with any."""
+    axes: tuple[tuple[Axis, ...], ...] = field(compare=False)
+    """For each array, the name and labels of every axis; () if it came with none."""
 
     @classmethod
     def of(cls, position: PyTree, batch_axes: int = 0) -> "Layout":
@@ -43,7 +45,8 @@ class Layout:
         leaves, treedef = jax.tree.flatten(position, is_leaf=_is_list_of_numbers)
         skeleton = _in_order_of(position, jax.tree.unflatten(treedef, range(len(leaves))))
         shapes = tuple(np.shape(leaf)[batch_axes:] for leaf in leaves)
-        return cls(treedef, shapes, skeleton, tuple(map(array_labels, leaves)))
+        axes = tuple(map(_own_axes, leaves, shapes))
+        return cls(treedef, shapes, skeleton, tuple(map(array_labels, leaves)), axes)
 
     @property
     def size(self) -> int:
@@ -149,6 +152,7 @@ class Layout:
 
     def entries(self, leaf: int, part: Any, name: str, is_partial: bool = False) -> Any:
         """`part` as a list in the order of that array's labels, if both have labels."""
+        part = aligned(part, self.axes[leaf], name)
         labels, given = self.labels[leaf], by_label(part)
         if given is None:
             return part
@@ -168,22 +172,25 @@ class Layout:
         if fill is not None and (part is None or part is ABSENT):
             return fill
         entries = self.entries(leaf, part, name, is_partial=fill is not None)
+        if isinstance(entries, list) and entries is not part:  # One for each label.
+            if fill is not None:
+                entries = [fill[..., i] if x is None else x for i, x in enumerate(entries)]
+            return np.moveaxis(_as_floats(entries, name), 0, -1)
         if fill is not None and isinstance(entries, list | tuple):
             boxed = np.array(entries, dtype=object)
             if boxed.shape == fill.shape:
                 return _as_floats(np.where(np.equal(boxed, None), fill, boxed).tolist(), name)  # type: ignore[call-overload]
-        array = _as_floats(entries, name)
-        return array if entries is part else np.moveaxis(array, 0, -1)
+        return _as_floats(entries, name)
 
     def _split(self, flat: Any) -> list[Any]:
         parts = zip(self.slices, self.shapes, strict=True)
         return [flat[..., part].reshape(flat.shape[:-1] + shape) for part, shape in parts]
 
     def _assemble(self, leaves: Any) -> PyTree:
-        if any(self.labels):
+        if any(self.axes):
             leaves = [
-                Labelled.of(leaf, labels) if labels and isinstance(leaf, np.ndarray) else leaf
-                for leaf, labels in zip(leaves, self.labels, strict=True)
+                Labelled.of(leaf, labels, axes) if axes and isinstance(leaf, np.ndarray) else leaf
+                for leaf, labels, axes in zip(leaves, self.labels, self.axes, strict=True)
             ]
         if type(self.skeleton) is dict and self.treedef.num_nodes == len(leaves) + 1:
             return {key: leaves[leaf] for key, leaf in self.skeleton.items()}  # the usual, quickly
@@ -213,6 +220,13 @@ def ordered_map(
         return mapped
     children, treedef = _one_level(tree)
     return treedef.unflatten(ordered_map(function, child, is_leaf) for child in children)
+
+
+def _own_axes(leaf: Any, shape: tuple[int, ...]) -> tuple[Axis, ...]:
+    """One for each axis in `shape`, which leaves out any batch axes of `leaf`."""
+    axes = (Axis(),) * len(shape) + array_axes(leaf)
+    axes = axes[len(axes) - len(shape) :]
+    return axes if any(map(any, axes)) else ()
 
 
 def _in_order_of(position: PyTree, skeleton: PyTree) -> PyTree:

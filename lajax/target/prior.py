@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from lajax.target.distributions import Distribution, Periodic, as_distribution, from_description
-from lajax.target.labels import by_label
+from lajax.target.labels import Labelled, array_axes, by_label
 from lajax.target.layout import ABSENT, Layout, ordered_map
 
 
@@ -165,11 +165,14 @@ def _widened(layout: Layout, example: PyTree) -> Layout:
         if isinstance(layout.skeleton, int) and isinstance(example, tuple):
             return Layout.of(np.array(example))
         return Layout.of(example)
-    shapes = [
-        shape if part is ABSENT or part is None else np.shape(part)
+    arrays = [
+        np.zeros(shape if part is ABSENT or part is None else np.shape(part))
         for part, shape in zip(parts, layout.shapes, strict=True)
     ]
-    return Layout.of(ordered_map(lambda leaf: np.zeros(shapes[leaf]), layout.skeleton))
+    for leaf, part in enumerate(parts):
+        if axes := array_axes(part):
+            arrays[leaf] = Labelled.of(arrays[leaf], axes[-1].labels, axes)
+    return Layout.of(ordered_map(arrays.__getitem__, layout.skeleton))
 
 
 def _in_layout(layout: Layout, entries: PyTree) -> list[_Entry]:
