@@ -7,11 +7,12 @@ from jaxtyping import Float
 from scipy.special import softmax
 
 from lajax.results.diagnostics import Check, compare, periods_of, unwrapped
-from lajax.sampler.learning.atlas import Atlas
+from lajax.sampler.learning.components import Components
 from lajax.sampler.learning.error import TAIL
 from lajax.sampler.learning.state import State
-from lajax.sampler.learning.tips import BEYOND_DOUBT
-from lajax.sampler.posterior import BudgetSpent, Posterior
+from lajax.sampler.learning.tail_probes import BEYOND_DOUBT
+from lajax.sampler.posterior import Data, Posterior
+from lajax.sampler.stages import BudgetSpent, Stage
 from lajax.surrogate.gp.design import most_informative
 
 FIRST_DRAWS, ALL_DRAWS = 12, 25
@@ -42,6 +43,8 @@ class HeldOut(NamedTuple):
     """Which of the draws were used."""
     limit: float
     """The most that the spread of the errors may be."""
+    data: Data | None = None
+    """The evaluations at those draws."""
 
     @property
     def is_too_small(self) -> bool:
@@ -55,29 +58,35 @@ class HeldOut(NamedTuple):
 def hold_out(
     rng: np.random.Generator,
     posterior: Posterior,
-    atlas: Atlas,
+    components: Components,
     draws: Float[np.ndarray, "n full"],
     predicted: Float[np.ndarray, " n"],
     limit: float,
-) -> HeldOut:
+) -> Stage[HeldOut]:
     """Compare the model with what the chains used, the `predicted` log-density of each draw."""
     order, outcome = (
         rng.permutation(len(draws)),
         HeldOut(compare(*np.empty((2, 0))), np.empty(0, int), limit),
     )
-    probes = _probes(atlas, int(np.clip(posterior.affordable - FIRST_DRAWS, 0, NUM_PROBES)))
-    rows, actual = np.empty(0, int), np.empty(0)
+    probes = _probes(components, int(np.clip(posterior.affordable - FIRST_DRAWS, 0, NUM_PROBES)))
+    rows, actual, data = np.empty(0, int), np.empty(0), posterior.data().select([])
     for size in FIRST_DRAWS, ALL_DRAWS:
         new = order[len(rows) : int(min(size, len(rows) + posterior.affordable))]
         try:
-            batch = posterior.evaluate_user(np.r_[draws[new], probes])
+            batch = yield from posterior.evaluate_user(np.r_[draws[new], probes])
         except BudgetSpent:  # a retry took a call
             break
         heights = batch.logdensities - posterior.coordinates.log_jacobian(batch.positions)
         rows, actual, probes = np.r_[rows, new], np.r_[actual, heights[: len(new)]], probes[:0]
-        kept = np.isfinite(actual) | (not posterior.quirks.fails_at_random)
-        check, noise = compare(predicted[rows][kept], actual[kept]), _noise_at(atlas, draws[rows])
-        outcome = HeldOut(check, rows[kept], float(np.hypot(limit, NOISE_SLACK * noise)))
+        data = data.join(batch.select(slice(len(new))))
+        kept = np.isfinite(actual) | (not posterior.irregularities.fails_at_random)
+        check, noise = (
+            compare(predicted[rows][kept], actual[kept]),
+            _noise_at(components, draws[rows]),
+        )
+        outcome = HeldOut(
+            check, rows[kept], float(np.hypot(limit, NOISE_SLACK * noise)), data.select(kept)
+        )
         is_decisive = check.error_spread <= np.hypot(DECISIVE * limit, NOISE_SLACK * noise)
         if is_decisive and not check.num_impossible and not outcome.is_too_small:
             break
@@ -85,20 +94,21 @@ def hold_out(
 
 
 def shifted_parameters(
-    atlas: Atlas, draws: Float[np.ndarray, "n full"], least_ess: float
+    components: Components, draws: Float[np.ndarray, "n full"], least_ess: float
 ) -> list[str]:
-    """Those whose draws disagree with importance sampling of `atlas`.
+    """Those whose draws disagree with importance sampling of `components`.
 
-    The two share no random numbers, and `atlas` may have been fitted to more. So this finds both a
-    tail that the check has just uncovered, and a lobe that the chains never entered.
+    The two share no random numbers, and `components` may have been fitted to more. So this finds
+    both a tail that the check has just uncovered, and a lobe that the chains never entered.
     """
-    posterior = atlas.hills[0].state.posterior
+    posterior = components.members[0].state.posterior
     box, free = posterior.coordinates.box, posterior.coordinates.free
-    weights = softmax(np.concatenate(atlas.log_weights))
+    weights = softmax(np.concatenate(components.log_weights))
     if weights @ weights > 1 / MIN_WEIGHTED_ESS:
         return []
     both = unwrapped(
-        np.concatenate([draws, *(hill.positions for hill in atlas.hills)]), periods_of(box)
+        np.concatenate([draws, *(component.positions for component in components.members)]),
+        periods_of(box),
     )
     draws, weighted = both[: len(draws), free], both[len(draws) :, free]
     low, high = np.quantile(draws, [TAIL, 1 - TAIL], axis=0)
@@ -119,9 +129,10 @@ def shifted_parameters(
     return [name for name, shifted in zip(posterior.names, is_shifted, strict=True) if shifted]
 
 
-def _probes(atlas: Atlas, count: int) -> Float[np.ndarray, "count full"]:
-    """Points on the outskirts of the hills, the heaviest first, where mass may have been missed."""
-    states = [atlas.hills[index].state for index in np.argsort(-atlas.log_masses)]
+def _probes(components: Components, count: int) -> Float[np.ndarray, "count full"]:
+    """Points on the outskirts of the components, the heaviest first, where mass may have been
+    missed."""
+    states = [components.members[index].state for index in np.argsort(-components.log_masses)]
     counts = np.bincount(np.arange(count) % len(states), minlength=len(states))
     return np.concatenate(list(map(_outskirts, states, counts)))
 
@@ -136,10 +147,10 @@ def _outskirts(state: State, count: int) -> Float[np.ndarray, "count full"]:
     return state.posterior.to_user(estimate.candidates[rows])
 
 
-def _noise_at(atlas: Atlas, positions: Float[np.ndarray, "n full"]) -> float:
+def _noise_at(components: Components, positions: Float[np.ndarray, "n full"]) -> float:
     """The root mean square of the model's own noise there."""
     variances = [0.0]
-    for state, own in atlas.by_owner(positions):
-        if state.posterior.quirks.noise:
+    for state, own in components.by_owner(positions):
+        if state.posterior.irregularities.noise:
             variances += list(state.emulator.regression.noise_at(state.emulator.points(own)) ** 2)
     return float(np.sqrt(np.sum(variances) / max(len(positions), 1)))

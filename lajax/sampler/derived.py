@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lajax.sampler.learning.atlas import Atlas
+from lajax.sampler.learning.components import Components
 from lajax.surrogate.patch import owners
 from lajax.surrogate.piecewise import Prediction, predict
 
@@ -24,10 +24,10 @@ some input: the event might be just there. Less would name flags that are truly 
 
 
 def approximate(
-    atlas: Atlas, draws: Float[np.ndarray, "chain draw full"], held_out: np.ndarray
+    components: Components, draws: Float[np.ndarray, "chain draw full"], held_out: np.ndarray
 ) -> "Derived":
     """`held_out` are the rows of the pooled draws at which the model has been called."""
-    posterior, pooled = atlas.hills[0].state.posterior, draws.reshape(-1, draws.shape[-1])
+    posterior, pooled = components.members[0].state.posterior, draws.reshape(-1, draws.shape[-1])
     evaluator, inputs_of = posterior.evaluator, posterior.density.inputs_rows
     if not (quantities := evaluator.derived):
         return Derived({}, {})
@@ -36,7 +36,7 @@ def approximate(
         inputs_of(evaluator.positions),
         posterior.describe(evaluator.positions, evaluator.values).logdensities,
         inputs_of(pooled).reshape(*draws.shape[:2], -1),
-        owners(atlas.territories, pooled),
+        owners(components.territories, pooled),
         held_out,
         num_reused=len(evaluator.positions) - evaluator.num_evaluations,
     )

@@ -1,4 +1,4 @@
-"""Warm-up's stand-in for one hill of the posterior, which costs no model calls.
+"""Warm-up's stand-in for one component of the posterior, which costs no model calls.
 
     log p̂(x) = logdensity(x, trend(z)) - extrapolation_penalty(distance from z to an evaluation)
 
@@ -73,7 +73,7 @@ class Emulator:
     """The log-density at each of the regression's observations."""
     feasible: FeasibleRegion | None = None
     owns: Callable[[np.ndarray], np.ndarray] | None = None
-    """Which positions, in the user's units, belong to this hill and to no other."""
+    """Which positions, in the user's units, belong to this component and to no other."""
     shortcut: Callable[[np.ndarray], np.ndarray] | None = None
     """A quick stand-in for `smooth` in `predict`, if expanding the outputs is slow."""
 
@@ -97,9 +97,9 @@ class Emulator:
         highest = used.select(np.argsort(-used.logdensities)[: 1 + len(values) // 4])
         weights = sensitivity(posterior, highest) / unit
         stated = np.zeros(len(values))
-        if posterior.quirks.states_noise:
+        if posterior.irregularities.states_noise:
             stated = (np.nan_to_num(used.sds.reshape(len(values), -1) * weights) ** 2).sum(axis=1)
-        noise, compression = 0.0 if stated.any() else posterior.quirks.noise / unit, None
+        noise, compression = 0.0 if stated.any() else posterior.irregularities.noise / unit, None
         if values.shape[1] > MANY_OUTPUTS:
             compression = Compression.fit(values, weights, excess[fitted])
             values, weights = compression(values), np.ones(1)
@@ -172,7 +172,7 @@ class Emulator:
         return (margins > 0) | (margins == margins.max())
 
     def predict(self, positions: Float[np.ndarray, "n d"], least_margin: float = -1) -> Prediction:
-        """Wherever the model may yet work, and the position is this hill's own."""
+        """Wherever the model may yet work, and the position is this component's own."""
         count, posterior = len(positions), self.posterior
         whole = Prediction(
             np.full(count, -np.inf), np.zeros((count, len(self.whitening.center))), np.zeros(count)
@@ -226,7 +226,7 @@ def excess_depth(
     is_best = depth == 0
     if posterior.has_simulator:  # outputs stay smooth however badly they fit the data
         depth = np.minimum(depth, radius**2 / 2)
-    limit = posterior.depth + 3 * posterior.quirks.noise / unit
+    limit = posterior.depth + 3 * posterior.irregularities.noise / unit
     excess = np.maximum(depth - limit, 0)
     usable = ~data.failed & (excess <= MAX_EXCESS_DEPTH * limit) & (radius < FIT_HORIZON)
     return np.where(usable | is_best, excess, np.inf)

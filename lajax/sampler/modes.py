@@ -1,6 +1,6 @@
 """List the modes of a learned posterior, by the persistence of its peaks.
 
-A hill is only a unit of learning: it may hold several modes, or part of one. So draws of the
+A component is only a unit of learning: it may hold several modes, or part of one. So draws of the
 surrogate are joined by edges, each as high as the lowest point on it, and merged from the highest
 edge down. A peak that stands well above the edge that would join it to a higher one is a mode.
 """
@@ -12,11 +12,11 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 from lajax.results.result import Mode
-from lajax.sampler.learning.atlas import Atlas
+from lajax.sampler.learning.components import Components
 from lajax.surrogate.gp.trend import squared_distances
 from lajax.surrogate.patch import Territory
 
-NODES_PER_HILL = 150
+NODES_PER_COMPONENT = 150
 NUM_NEIGHBORS = 4
 """A node has edges to this many of the nearest, and of the nearest that are higher."""
 WAYPOINTS = np.array([0.25, 0.5, 0.75])
@@ -26,45 +26,50 @@ LEAST_WEIGHT = 1e-3
 POLISHING_STEPS, DIFFERENCE = 30, 1e-4
 
 
-def find_modes(rng: np.random.Generator, atlas: Atlas) -> tuple[Mode, ...]:
+def find_modes(rng: np.random.Generator, components: Components) -> tuple[Mode, ...]:
     """Heaviest first."""
-    atlas = atlas.pruned()
-    territories, log_weights = atlas.territories, atlas.log_weights
+    components = components.pruned()
+    territories, log_weights = components.territories, components.log_weights
     picks = [
-        np.unique(rng.choice(len(each), NODES_PER_HILL, p=softmax(each)))
+        np.unique(rng.choice(len(each), NODES_PER_COMPONENT, p=softmax(each)))
         for each in log_weights
         if each.max() > -np.inf
     ]
     if len(picks) < len(territories):
         return ()
     nodes = np.concatenate(
-        [hill.positions[rows] for hill, rows in zip(atlas.hills, picks, strict=True)]
+        [
+            component.positions[rows]
+            for component, rows in zip(components.members, picks, strict=True)
+        ]
     )
     homes = np.repeat(np.arange(len(picks)), list(map(len, picks)))
-    peaks = _peaks(atlas, nodes, homes)
+    peaks = _peaks(components, nodes, homes)
 
     masses, total = np.zeros(len(nodes)), np.concatenate(log_weights).max()
-    for index, (hill, weights) in enumerate(zip(atlas.hills, log_weights, strict=True)):
+    for index, (component, weights) in enumerate(zip(components.members, log_weights, strict=True)):
         own = np.flatnonzero(homes == index)
-        points, centers = (hill.territory.whiten(x)[0] for x in (hill.positions, nodes[own]))
+        points, centers = (
+            component.territory.whiten(x)[0] for x in (component.positions, nodes[own])
+        )
         np.add.at(
             masses,
             peaks[own[squared_distances(points, centers).argmin(axis=1)]],
             np.exp(weights - total),
         )
     listed = [peak for peak in np.argsort(-masses) if masses[peak] >= LEAST_WEIGHT * masses.sum()]
-    layout = atlas.hills[0].state.posterior.density.layout
-    tops = [_polished(atlas, territories[homes[peak]], nodes[peak]) for peak in listed]
+    layout = components.members[0].state.posterior.density.layout
+    tops = [_polished(components, territories[homes[peak]], nodes[peak]) for peak in listed]
     weights = masses[listed] / masses[listed].sum()
     return tuple(map(Mode, layout.each(np.array(tops)), weights.tolist()))
 
 
 def _peaks(
-    atlas: Atlas, nodes: Float[np.ndarray, "n full"], homes: np.ndarray
+    components: Components, nodes: Float[np.ndarray, "n full"], homes: np.ndarray
 ) -> Int[np.ndarray, " n"]:
     """The highest node of each node's mode."""
-    heights, edges = atlas.logdensity(nodes), list[tuple[float, int, int]]()
-    for index, territory in enumerate(atlas.territories):
+    heights, edges = components.logdensity(nodes), list[tuple[float, int, int]]()
+    for index, territory in enumerate(components.territories):
         own = np.flatnonzero(homes == index)
         with np.errstate(all="ignore"):
             points = np.clip(np.nan_to_num(territory.whiten(nodes)[0]), -1e6, 1e6)
@@ -76,7 +81,7 @@ def _peaks(
         ]
         starts, ends = np.repeat(own, ends.shape[1]), ends.ravel()
         way = points[starts] + WAYPOINTS[:, None, None] * (points[ends] - points[starts])
-        along = _heights(atlas, territory, way.reshape(-1, way.shape[-1])).reshape(
+        along = _heights(components, territory, way.reshape(-1, way.shape[-1])).reshape(
             len(WAYPOINTS), -1
         )
         edges += zip(
@@ -91,21 +96,21 @@ def _peaks(
     return np.array([peak_of[sets[node]] for node in range(len(nodes))])
 
 
-def _heights(atlas: Atlas, territory: Territory, points: np.ndarray) -> np.ndarray:
+def _heights(components: Components, territory: Territory, points: np.ndarray) -> np.ndarray:
     """The log-density at whitened `points`, each moved within the bounds."""
     coordinates = territory.coordinates
     with np.errstate(all="ignore"):
         positions = coordinates.to_user(territory.whitening.restore(points))
-    return atlas.logdensity(coordinates.box.clip(np.nan_to_num(positions)))
+    return components.logdensity(coordinates.box.clip(np.nan_to_num(positions)))
 
 
-def _polished(atlas: Atlas, territory: Territory, position: np.ndarray) -> np.ndarray:
+def _polished(components: Components, territory: Territory, position: np.ndarray) -> np.ndarray:
     start = territory.whiten(position)[0]
     stencil = DIFFERENCE * np.r_[np.zeros((1, len(start))), np.eye(len(start))]
-    height = _heights(atlas, territory, start[None])[0]
+    height = _heights(components, territory, start[None])[0]
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        depths = np.minimum(height - _heights(atlas, territory, point + stencil), 1e3)
+        depths = np.minimum(height - _heights(components, territory, point + stencil), 1e3)
         return depths[0], (depths[1:] - depths[0]) / DIFFERENCE
 
     near = np.c_[start - 3, start + 3]

@@ -15,11 +15,12 @@ from lajax.sampler import derived, verdict
 from lajax.sampler.chains.chains import MAX_THIN, draw, start_chains
 from lajax.sampler.check import HeldOut, hold_out, shifted_parameters
 from lajax.sampler.evidence import log_evidence
-from lajax.sampler.learning.atlas import refitted
+from lajax.sampler.learning.components import refitted
 from lajax.sampler.learning.error import Errors
 from lajax.sampler.modes import find_modes
 from lajax.sampler.session import Session
-from lajax.sampler.warmup import WarmUp, begin, resumable
+from lajax.sampler.stages import Stage, labelled
+from lajax.sampler.warmup import WarmUp, begin
 from lajax.surrogate.frozen import stacked
 
 NOMINAL_DRAWS = 4000
@@ -54,50 +55,54 @@ class Pipeline:
     def total_draws(self) -> int:
         return self.num_chains * self.num_draws
 
-    def run(self) -> Result:
+    def run(self) -> Stage[Result]:
         """A failed check sends the run back to learning, with the checked points as new data."""
-        posterior, settings, progress = self.session[:3]
+        posterior, settings = self.session[:2]
         aim = settings.aim.scaled(min(1, NOMINAL_DRAWS / self.total_draws) ** 0.5)
-        warmup, evaluator = begin(posterior, settings, progress), posterior.evaluator
+        warmup, evaluator = (yield from begin(posterior, settings)), posterior.evaluator
         for retries_left in reversed(range(MAX_RETRIES + 1)):
-            warmup, attempt = self._attempt(warmup.learned(aim))
+            warmup = yield from warmup.learned(aim)
+            warmup, attempt = yield from self._attempt(warmup)
             can_go_on = retries_left and warmup.posterior.affordable and not warmup.is_stuck
             if attempt.problems and not attempt.held_out.is_too_small and can_go_on:
                 aim = aim.scaled(TIGHTENING)
                 continue
             if warmup.has_more_to_explore:
-                warmup = warmup.explored()
+                warmup = yield from warmup.explored()
             # The check and the exploring may have shown that more must be learned.
-            num_calls, num_hills = len(evaluator.positions), len(warmup.atlas.hills)
-            warmup = warmup.learned(settings.aim.scaled(SLACK))
-            if (len(evaluator.positions), len(warmup.atlas.hills)) == (num_calls, num_hills):
+            num_calls, num_components = len(evaluator.positions), len(warmup.components.members)
+            warmup = yield from warmup.learned(settings.aim.scaled(SLACK))
+            if (len(evaluator.positions), len(warmup.components.members)) == (
+                num_calls,
+                num_components,
+            ):
                 break
             if not retries_left or not self._shifted(warmup, attempt.draws, attempt.mixing):
                 break
         return self._result(warmup, attempt)
 
-    def _attempt(self, warmup: WarmUp) -> tuple[WarmUp, Attempt]:
+    def _attempt(self, warmup: WarmUp) -> Stage[tuple[WarmUp, Attempt]]:
         settings, progress, rng = self.session.settings, self.session.progress, warmup.learner.rng
         progress.stage("Sampling")
-        draws, stats, mixing = self._draw(warmup)
-        progress.stage("Checking")
+        draws, stats, mixing = yield from labelled(self._draw(warmup), "Sampling")
         pooled, posterior = (
             draws.reshape(self.total_draws, -1),
-            replace(warmup.posterior, reserve=0),
+            replace(warmup.posterior, reserve=np.inf if warmup.start.fault else 0),
         )
         limit, known = (
             settings.tolerance or SLACK * settings.aim.logdensity,
             len(posterior.evaluator.positions),
         )
-        held_out = resumable(
-            lambda: hold_out(rng, posterior, warmup.atlas, pooled, stats["lp"].ravel(), limit)
+        held_out = yield from labelled(
+            hold_out(rng, posterior, warmup.components, pooled, stats["lp"].ravel(), limit),
+            "Checking",
         )
-        if len(posterior.evaluator.positions) > known:
-            warmup = warmup._replace(atlas=refitted(rng, warmup.atlas, pooled[held_out.rows]))
+        if len(posterior.evaluator.positions) > known and held_out.data is not None:
+            warmup = warmup._replace(components=refitted(rng, warmup.components, held_out.data))
         problems = verdict.check_problems(held_out, self._shifted(warmup, draws, mixing))
         return warmup, Attempt(draws, stats, mixing, held_out, problems)
 
-    def _draw(self, warmup: WarmUp) -> tuple[np.ndarray, dict[str, np.ndarray], Mixing]:
+    def _draw(self, warmup: WarmUp) -> Stage[tuple[np.ndarray, dict[str, np.ndarray], Mixing]]:
         """Run the chains, and again with more thinning if that is all they lack."""
         session, posterior = self.session, warmup.posterior
         # A few more points cannot mend a surrogate that warm-up had to give up on.
@@ -108,29 +113,30 @@ class Pipeline:
         can_pass = not is_hopeless and self.total_draws >= 1.5 * MIN_ESS
         with jax.enable_x64(True):
             chains = start_chains(
-                warmup.learner.rng, warmup.atlas, session.callback_for, self.num_chains, error
+                warmup.learner.rng, warmup.components, session.callback_for, self.num_chains, error
             )
-            chains = chains._replace(evaluator=posterior.metered())
-            while True:
-                chains, draws, stats = draw(chains, self.num_draws, session.progress.draws)
-                mixing = measure_mixing(draws, posterior.coordinates.box)
-                is_mixed = mixing.passed and mixing.least_ess > WELL_MIXED * self.total_draws
-                if is_mixed or not can_pass or chains.thin >= MAX_THIN:
-                    return draws, stats, mixing
-                chains = chains._replace(thin=min(3 * chains.thin, MAX_THIN))
+        while True:
+            chains, draws, stats = yield from draw(
+                chains, posterior, self.num_draws, session.progress.draws
+            )
+            mixing = measure_mixing(draws, posterior.coordinates.box)
+            is_mixed = mixing.passed and mixing.least_ess > WELL_MIXED * self.total_draws
+            if is_mixed or not can_pass or chains.thin >= MAX_THIN:
+                return draws, stats, mixing
+            chains = chains._replace(thin=min(3 * chains.thin, MAX_THIN))
 
     def _shifted(self, warmup: WarmUp, draws: np.ndarray, mixing: Mixing) -> list[str]:
         if not mixing.passed:  # Then they say too little to disagree with anything.
             return []
         return shifted_parameters(
-            warmup.atlas, draws.reshape(self.total_draws, -1), mixing.least_ess
+            warmup.components, draws.reshape(self.total_draws, -1), mixing.least_ess
         )
 
     def _result(self, warmup: WarmUp, attempt: Attempt) -> Result:
-        settings, posterior, atlas = self.session.settings, warmup.posterior, warmup.atlas
+        settings, posterior, components = self.session.settings, warmup.posterior, warmup.components
         layout, evaluator, aim = settings.region.layout, posterior.evaluator, settings.aim
         account = warmup.account(aim.scaled(SLACK))
-        quantities = derived.approximate(atlas, attempt.draws, attempt.held_out.rows)
+        quantities = derived.approximate(components, attempt.draws, attempt.held_out.rows)
         problems = verdict.warmup_problems(account)
         if account.fault is None:
             problems += verdict.check_problems(
@@ -161,11 +167,11 @@ class Pipeline:
             evaluations,
             diagnostics,
             attempt.stats,
-            find_modes(warmup.learner.rng, atlas),
-            *log_evidence(atlas),
+            find_modes(warmup.learner.rng, components),
+            *log_evidence(components),
             quantities.draws,
             Surrogate.of(
-                stacked(atlas.pruned().patches()), posterior.density, posterior.sources, pooled
+                stacked(components.pruned().patches()), posterior.density, posterior.sources, pooled
             ),
         )
 

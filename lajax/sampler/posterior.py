@@ -4,8 +4,6 @@ Here a *position* is a vector in `Posterior.coordinates`, and a log-density incl
 Whatever is in the user's units has "user" in its name.
 """
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,17 +12,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.stats import chi2
 
-from lajax.models.evaluator import Evaluator
 from lajax.models.outputs import failed_rows
+from lajax.sampler.driver import Table
+from lajax.sampler.stages import BudgetSpent, Request, Stage
 from lajax.target.coordinates import Box, Coordinates
 from lajax.target.density import Density
 
 MANY_INPUTS = 12
 """Past this, the d²/2 terms of a quadratic cost a simulator more calls than they save."""
-
-
-class BudgetSpent(Exception):
-    """`max_evaluations` allows no further call."""
 
 
 class Data(NamedTuple):
@@ -53,7 +48,7 @@ class Data(NamedTuple):
         return Data(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
 
-class Quirks(NamedTuple):
+class Irregularities(NamedTuple):
     """The ways in which the model has been seen not to be a smooth function of position."""
 
     noise: float = 0.0
@@ -68,25 +63,26 @@ class Quirks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """A density, coordinates for it, and the evaluator that pays for model calls."""
+    """A density, coordinates for it, and the evaluations so far."""
 
     density: Density
     coordinates: Coordinates
-    evaluator: Evaluator
+    evaluator: Table
     sources: Int[np.ndarray, " inputs"] | None = None
     """For each of a ForwardModel's `inputs`, the parameter that it is a copy of, or -1."""
     extent: Float[np.ndarray, " d"] | None = None
     """The prior's standard deviations in the coordinates that searches use, if it has them."""
-    quirks: Quirks = Quirks()
-    reserve: int = 0
-    """Calls of the budget that are kept back for the final check."""
-    is_halted: bool = False
-    """Whether no further call is worth making, whatever the budget."""
-    model_context: Callable[[], AbstractContextManager] = nullcontext
+    irregularities: Irregularities = Irregularities()
+    reserve: float = 0
+    """Calls of the budget that are kept back for the final check; inf if none is worth making."""
 
     @property
     def affordable(self) -> float:
-        return 0 if self.is_halted else max(self.evaluator.remaining - self.reserve, 0)
+        return (
+            0
+            if self.reserve >= self.evaluator.remaining
+            else self.evaluator.remaining - self.reserve
+        )
 
     @property
     def dim(self) -> int:
@@ -125,8 +121,8 @@ class Posterior:
     def using(self, coordinates: Coordinates) -> "Posterior":
         return replace(self, coordinates=coordinates)
 
-    def having(self, **quirks: Any) -> "Posterior":
-        return replace(self, quirks=self.quirks._replace(**quirks))
+    def having(self, **irregularities: Any) -> "Posterior":
+        return replace(self, irregularities=self.irregularities._replace(**irregularities))
 
     def to_user(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n full"]:
         """The nearest points of the box, since the user's functions need not work outside it."""
@@ -157,35 +153,26 @@ class Posterior:
         in_user_units = self.density.logdensity_rows(self.to_user(positions), values)
         return in_user_units + self.coordinates.log_jacobian(positions)
 
-    def evaluate(self, positions: Float[np.ndarray, "n d"], repeat: bool = False) -> Data:
-        """Call the model at all `positions`, or raise `BudgetSpent` after as many as are paid."""
+    def evaluate(self, positions: Float[np.ndarray, "n d"], repeat: bool = False) -> Stage[Data]:
+        """Ask for the values at all `positions`. Raises `BudgetSpent` if some are refused."""
         return self.evaluate_user(self.to_user(positions), repeat)
 
-    def evaluate_user(self, user_positions: np.ndarray, repeat: bool = False) -> Data:
-        count = int(min(len(user_positions), self.affordable))
-        with self.model_context():
-            values = self.evaluator(user_positions[:count], repeat)
+    def evaluate_user(self, user_positions: np.ndarray, repeat: bool = False) -> Stage[Data]:
+        values = yield Request(user_positions, repeat, self.reserve)
         if len(values) < len(user_positions):
             raise BudgetSpent
         return self.describe(user_positions, values)
 
-    def recall(self, user_positions: Float[np.ndarray, "n full"]) -> Data:
-        """Evaluations that are already paid for."""
-        return self.describe(user_positions, self.evaluator(user_positions))
-
-    def metered(self) -> "Metered":
-        return Metered(self)
-
     def data(self) -> Data:
         """Every evaluation so far."""
         evaluator = self.evaluator
-        sds = evaluator.sds if self.quirks.states_noise else None
+        sds = evaluator.sds if self.irregularities.states_noise else None
         data = self.describe(evaluator.positions, evaluator.values, sds)
-        return data.select(~data.failed) if self.quirks.fails_at_random else data
+        return data.select(~data.failed) if self.irregularities.fails_at_random else data
 
     def describe(self, user_positions: np.ndarray, values: np.ndarray, sds: Any = None) -> Data:
-        if self.quirks.floor is not None:
-            is_floor = (values == self.quirks.floor).all(axis=tuple(range(1, values.ndim)))
+        if self.irregularities.floor is not None:
+            is_floor = (values == self.irregularities.floor).all(axis=tuple(range(1, values.ndim)))
             values = np.where(is_floor, -np.inf, values.T).T
         positions, box = self.coordinates.from_user(user_positions), self.coordinates.box
         usable = ~failed_rows(values) & box.contains(user_positions)
@@ -200,20 +187,6 @@ class Posterior:
     def converted(self, data: Data) -> Data:
         """`data`, which came from other coordinates, in these."""
         return self.describe(data.user_positions, data.values, data.sds)
-
-
-class Metered(NamedTuple):
-    """The evaluator as the chains use it: it leaves the reserve alone."""
-
-    posterior: Posterior
-
-    def __call__(self, user_positions: np.ndarray) -> np.ndarray:
-        count = int(min(len(user_positions), self.posterior.affordable))
-        with self.posterior.model_context():
-            return self.posterior.evaluator(user_positions[:count])
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.posterior.evaluator, name)
 
 
 def may_call(density: Density, box: Box, user_positions: np.ndarray) -> Bool[np.ndarray, " n"]:

@@ -1,4 +1,4 @@
-"""One line of progress in a terminal or a notebook, and one line a round in a log."""
+"""One line of progress in a terminal or a notebook, and a few lines in a log."""
 
 import logging
 import shutil
@@ -10,6 +10,8 @@ from tqdm import tqdm
 
 # Seconds between redraws. Shorter looks livelier; longer sends a notebook fewer messages.
 REDRAW_SECONDS = 0.2
+# Seconds between lines of a log within one stage. A slow model still gets a line for every round.
+LOG_SECONDS = 30.0
 
 STAGE_FORMAT = "{desc}{postfix} [{elapsed}]"
 DRAWS_FORMAT = "{desc}: {percentage:3.0f}%|{bar:20}| {n}/{total} draws{postfix} [{elapsed}]"
@@ -26,6 +28,7 @@ class Progress:
         self._drawn_at = 0.0
         self._started_at = time.monotonic()
         self._stage, self._calls, self._accuracy = "Starting", _count_calls(0), ""
+        self._best, self._logged_stage, self._logged_at = "", "", 0.0
 
     def __enter__(self) -> Self:
         if self._enabled and (stream := _watched_stream()):
@@ -55,17 +58,24 @@ class Progress:
             self._redraw(self._bar)
 
     def round(
-        self, best_logdensity: float, error: float | None = None, aim: float | None = None
+        self, best_logdensity: float | None, error: float | None = None, aim: float | None = None
     ) -> None:
         """Report a finished round. `error` is the surrogate's, and `aim` the error that will do."""
         self._accuracy = "" if error is None else f", error {error:.3g}"
         if error is not None and aim is not None:
             self._accuracy += f" (aim {aim:.3g})"
-        elapsed = tqdm.format_interval(time.monotonic() - self._started_at)
-        best = f"best log-density {best_logdensity:.2f}"
-        line = f"{self._stage}: {self._calls}, {best}{self._accuracy} [{elapsed}]"
+        if best_logdensity is not None:
+            self._best = f", best log-density {best_logdensity:.2f}"
         if self._bar is not None:
             self._bar.set_postfix_str(self._calls + self._accuracy)
+        now = time.monotonic()
+        if self._stage != self._logged_stage or now - self._logged_at >= LOG_SECONDS:
+            self._logged_stage, self._logged_at = self._stage, now
+            elapsed = tqdm.format_interval(now - self._started_at)
+            self._log(f"{self._stage}: {self._calls}{self._best}{self._accuracy} [{elapsed}]")
+
+    def _log(self, line: str) -> None:
+        if self._bar is not None:
             if _user_handles_log():
                 with tqdm.external_write_mode():  # The log may go to this same terminal.
                     logger.info(line)

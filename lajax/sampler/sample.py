@@ -1,8 +1,6 @@
 """`sample`: posterior draws from a slow model and a rough guess, with nothing to tune."""
 
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import PRNGKeyArray, PyTree
@@ -10,36 +8,24 @@ from jaxtyping import PRNGKeyArray, PyTree
 from lajax.checks import check_count
 from lajax.results.result import Result
 from lajax.sampler import verdict
+from lajax.sampler.options import Options, takes_options
 from lajax.sampler.pipeline import Pipeline
-from lajax.sampler.region import Region
 from lajax.sampler.session import open_session
 from lajax.target.forward import ForwardModel
 
 
+@takes_options(
+    "scale bounds logprior_fn num_chains num_draws max_evaluations evaluations store executor "
+    "timeout progress"
+)
 def sample(
     rng_key: PRNGKeyArray | int,
     model: Callable[[Any], Any] | ForwardModel,
     initial_position: PyTree = None,
-    scale: PyTree = None,
-    bounds: Any = None,
-    logprior_fn: Callable[[Any], Any] | None = None,
+    *,
     num_chains: int = 4,
     num_draws: int = 1000,
-    max_evaluations: int | None = None,
-    evaluations: tuple[PyTree, Any] | None = None,
-    store: str | os.PathLike | None = None,
-    executor: Executor | int | None = None,
-    timeout: float | None = None,
-    progress: bool = True,
-    *,
-    prior: Any = None,
-    explore: bool | int = True,
-    tolerance: float | None = None,
-    extra_starts: Sequence[PyTree] = (),
-    batch_size: int | None = None,
-    zero_density_errors: type[Exception] | Sequence[type[Exception]] = (),
-    verify_store: bool = True,
-    retry_failed: bool = False,
+    **options: Any,
 ) -> Result:
     """Draw from a posterior whose log-density is slow to evaluate.
 
@@ -80,7 +66,7 @@ def sample(
     timeout
         Seconds after which a call is ended, with a `TimeoutError`.
     progress
-        Whether to show a progress line in a terminal or a notebook, and elsewhere to log rounds.
+        Whether to show a progress line in a terminal or a notebook, and elsewhere to log.
     prior
         A dict, or a list for an array position, of SciPy or NumPyro distributions, ``(low, high)``
         ranges, `Periodic` ranges and fixed values.
@@ -115,25 +101,7 @@ def sample(
     ((4, 1000, 2), True)
     """
     counts = check_count("num_chains", num_chains), check_count("num_draws", num_draws)
-    with open_session(
-        rng_key,
-        model,
-        Region.of(initial_position, extra_starts, scale, bounds, prior),
-        logprior_fn=logprior_fn,
-        evaluations=evaluations,
-        progress=progress,
-        tolerance=tolerance,
-        batch_size=batch_size,
-        explore=explore,
-        is_checked=True,
-        zero_density_errors=zero_density_errors,
-        max_evaluations=max_evaluations,
-        store=store,
-        executor=executor,
-        timeout=timeout,
-        verify_store=verify_store,
-        retry_failed=retry_failed,
-    ) as session:
-        result = Pipeline(session, *counts).run()
+    with open_session(rng_key, model, initial_position, Options(**options)) as session:
+        result = session.driver.run(Pipeline(session, *counts).run)
     verdict.warn(result.diagnostics.problems, "These draws")
     return result

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 from lajax.models.evaluator import Evaluator
 from lajax.sampler.chains.residuals import ResidualCallback
+from lajax.sampler.driver import Driver, Table
 from lajax.sampler.learning.state import State
+from lajax.sampler.options import Options
 from lajax.sampler.posterior import Posterior, may_call
 from lajax.sampler.progress import Progress
 from lajax.sampler.region import Region
@@ -28,6 +30,7 @@ class Session(NamedTuple):
     model: Any
     lasting_options: dict[str, Any]
     """The evaluator's options that a tuned kernel goes on using."""
+    driver: Driver
 
     def callback_for(self, states: list[State]) -> ResidualCallback:
         own = Evaluator(self.model, self.settings.region.layout, **self.lasting_options)
@@ -38,29 +41,35 @@ class Session(NamedTuple):
 def open_session(
     rng_key: Any,
     model: Any,
-    region: Region,
-    *,
-    logprior_fn: Any,
-    evaluations: Any,
-    progress: bool,
-    tolerance: Any,
-    batch_size: Any,
-    explore: Any,
-    is_checked: bool,
-    zero_density_errors: Any,
-    **evaluator_options: Any,
+    initial_position: Any,
+    options: Options,
+    is_checked: bool = True,
 ) -> Iterator[Session]:
     """See `lajax.sample` for the arguments. `is_checked` says that a final check will follow."""
+    region = Region.of(
+        initial_position, options.extra_starts, options.scale, options.bounds, options.prior
+    )
     region.check_size(isinstance(model, ForwardModel))
-    start, bar = region.starts[0], Progress(progress)
-    density = Density.of(region.layout, model, logprior_fn, region.prior).tried_at(start)
-    lasting = {
-        "zero_density_errors": zero_density_errors,
+    start, bar = region.starts[0], Progress(options.progress)
+    density = Density.of(region.layout, model, options.logprior_fn, region.prior).tried_at(start)
+    lasting: dict[str, Any] = {
+        "zero_density_errors": options.zero_density_errors,
         "may_call": partial(may_call, density, region.box),
     }
-    evaluator = Evaluator(model, region.layout, on_call=bar.calls, **lasting, **evaluator_options)
-    settings = Settings.of(rng_key, region, evaluator, batch_size, tolerance, explore, is_checked)
-    if evaluations is not None:
+    evaluator = Evaluator(
+        model,
+        region.layout,
+        on_call=bar.calls,
+        max_evaluations=options.max_evaluations,
+        store=options.store,
+        executor=options.executor,
+        timeout=options.timeout,
+        verify_store=options.verify_store,
+        retry_failed=options.retry_failed,
+        **lasting,
+    )
+    settings = Settings.of(rng_key, region, evaluator, options, is_checked)
+    if (evaluations := options.evaluations) is not None:
         if not isinstance(evaluations, tuple | list) or len(evaluations) != 2:
             raise TypeError("evaluations must be a pair, (positions, values).")
         paid = region.layout.flatten(evaluations[0], "evaluations' positions", batch_axes=1)
@@ -70,7 +79,5 @@ def open_session(
             extras = (getattr(evaluations, name, None) for name in ("sds", "derived"))
             with all_threads():
                 evaluator.add(paid, evaluations[1], *extras)
-        posterior = Posterior(
-            density, Coordinates.plain(region.box), evaluator, sources, model_context=all_threads
-        )
-        yield Session(posterior, settings, bar, model, lasting)
+        posterior = Posterior(density, Coordinates.plain(region.box), Table(evaluator), sources)
+        yield Session(posterior, settings, bar, model, lasting, Driver(evaluator, bar, all_threads))

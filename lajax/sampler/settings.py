@@ -9,6 +9,7 @@ import numpy as np
 from lajax.checks import as_key, check_count, check_number
 from lajax.models.evaluator import Evaluator
 from lajax.sampler.learning.error import Errors
+from lajax.sampler.options import Options
 from lajax.sampler.region import Region
 
 MIN_BATCH_SIZE = 4
@@ -42,11 +43,10 @@ class Settings:
         rng_key: Any,
         region: Region,
         evaluator: Evaluator,
-        batch_size: Any,
-        tolerance: Any,
-        explore: Any,
+        options: Options,
         is_checked: bool,
     ) -> "Settings":
+        batch_size, tolerance, explore = options.batch_size, options.tolerance, options.explore
         if (key := as_key(rng_key)).shape:
             raise TypeError(f"rng_key must be one JAX key; got {key.shape[0]} of them.")
         if batch_size is None:

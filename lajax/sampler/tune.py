@@ -1,8 +1,6 @@
 """`tune`: the search and learning of `sample`, as a BlackJAX kernel and its states."""
 
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,39 +13,24 @@ from lajax.kernel.base import LAMCMC
 from lajax.kernel.state import LAState
 from lajax.sampler import verdict
 from lajax.sampler.chains.chains import start_chains
+from lajax.sampler.options import Options, takes_options
 from lajax.sampler.pipeline import SLACK
-from lajax.sampler.region import Region
 from lajax.sampler.session import open_session
-from lajax.sampler.warmup import WarmUp, begin
+from lajax.sampler.warmup import WarmUp, warm_up
 from lajax.target.forward import ForwardModel
 
 MIN_RESOLUTION = 20
 """A position's rounding error must fit this many times into the posterior's narrowest width."""
 
 
+@takes_options()
 def tune(
     rng_key: PRNGKeyArray | int,
     model: Callable[[Any], Any] | ForwardModel,
     initial_position: PyTree = None,
     *,
-    prior: Any = None,
-    scale: PyTree = None,
-    bounds: Any = None,
-    logprior_fn: Callable[[Any], Any] | None = None,
     num_chains: int | None = 4,
-    max_evaluations: int | None = None,
-    evaluations: tuple[PyTree, Any] | None = None,
-    store: str | os.PathLike | None = None,
-    executor: Executor | int | None = None,
-    timeout: float | None = None,
-    progress: bool = True,
-    tolerance: float | None = None,
-    explore: bool | int = True,
-    extra_starts: Sequence[PyTree] = (),
-    batch_size: int | None = None,
-    zero_density_errors: type[Exception] | Sequence[type[Exception]] = (),
-    verify_store: bool = True,
-    retry_failed: bool = False,
+    **options: Any,
 ) -> tuple[LAMCMC, LAState]:
     """Find and learn the posterior as `sample` does, and return a kernel that goes on refining it.
 
@@ -69,34 +52,15 @@ def tune(
     >>> states, (positions, infos) = lajax.run(1, kernel, states, 1000, share_cache=True)
     """
     count = 1 if num_chains is None else check_count("num_chains", num_chains)
-    with open_session(
-        rng_key,
-        model,
-        Region.of(initial_position, extra_starts, scale, bounds, prior),
-        logprior_fn=logprior_fn,
-        evaluations=evaluations,
-        progress=progress,
-        tolerance=tolerance,
-        batch_size=batch_size,
-        explore=explore,
-        is_checked=False,
-        zero_density_errors=zero_density_errors,
-        max_evaluations=max_evaluations,
-        store=store,
-        executor=executor,
-        timeout=timeout,
-        verify_store=verify_store,
-        retry_failed=retry_failed,
-    ) as session:
+    given = Options(**options)
+    with open_session(rng_key, model, initial_position, given, is_checked=False) as session:
         aim = session.settings.aim
-        warmup = begin(*session[:3]).learned(aim)
-        if warmup.has_more_to_explore:
-            warmup = warmup.explored().learned(aim)
+        warmup = session.driver.run(lambda: warm_up(session.posterior, session.settings))
         _check_precision(warmup)
         session.progress.stage("Tuning the chains")
         chains = start_chains(
             warmup.learner.rng,
-            warmup.atlas,
+            warmup.components,
             session.callback_for,
             count,
             warmup.relative_error(aim),
@@ -112,10 +76,10 @@ def _check_precision(warmup: WarmUp) -> None:
     """Chains move in the user's units, where float32 may not resolve the posterior."""
     if jax.enable_x64.value:
         return
-    for hill in warmup.atlas.pruned().hills:
-        positions = hill.state.posterior.to_user(hill.state.bulk.positions)
+    for component in warmup.components.pruned().members:
+        positions = component.state.posterior.to_user(component.state.bulk.positions)
         exact, rounded = (
-            hill.territory.whiten(x)[0]
+            component.territory.whiten(x)[0]
             for x in (positions, positions.astype(np.float32).astype(float))
         )
         if np.median(np.abs(rounded - exact).max(axis=1)) > 1 / MIN_RESOLUTION:

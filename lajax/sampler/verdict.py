@@ -8,7 +8,7 @@ from lajax.results.diagnostics import MAX_RHAT, MIN_ESS, Mixing
 from lajax.results.problems import Kind, Problem
 from lajax.sampler.check import FIRST_DRAWS, MAX_IMPOSSIBLE, HeldOut
 from lajax.sampler.derived import MAX_ERROR, Derived
-from lajax.sampler.learning.atlas import MAX_HILLS
+from lajax.sampler.learning.components import MAX_COMPONENTS
 from lajax.sampler.learning.loop import Report
 from lajax.sampler.warmup import Account
 
@@ -30,7 +30,7 @@ class ConvergenceWarning(UserWarning):
 def warn(problems: tuple[Problem, ...] | list[Problem], subject: str) -> None:
     if problems:
         message = " ".join([f"{subject} should not be trusted.", *problems])
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 def warmup_problems(account: Account) -> list[Problem]:
@@ -48,7 +48,7 @@ def warmup_problems(account: Account) -> list[Problem]:
         text = (
             f"The posterior has too many modes to learn: {account.num_modes} that may hold mass "
             f"were found{', with more still turning up' * account.is_open}, and lajax learns up to "
-            f"{MAX_HILLS}. {NARROWER} A larger explore= makes more searches."
+            f"{MAX_COMPONENTS}. {NARROWER} A larger explore= makes more searches."
         )
         found.append(Problem(text, Kind.MODES))
     elif account.uncovered:

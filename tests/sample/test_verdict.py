@@ -72,14 +72,14 @@ def test_a_failed_check_sends_the_run_back_to_learning(run, assert_accurate, mon
     checks, hold_out, shortfalls = [], pipeline.hold_out, State.shortfalls
 
     def noted(*arguments):
-        checks.append(hold_out(*arguments))
+        checks.append((yield from hold_out(*arguments)))
         return checks[-1]
 
     monkeypatch.setattr(pipeline, "hold_out", noted)
     monkeypatch.setattr(
         State, "shortfalls", lambda *arguments: shortfalls(*arguments) if checks else []
     )
-    monkeypatch.setattr(loop, "tips", lambda state, count: np.empty((0, 2)))
+    monkeypatch.setattr(loop, "tail_probes", lambda state, count: np.empty((0, 2)))
     result = run(
         lambda x: np.sum(x - np.exp(x)) - 2 * (x[1] - np.sin(2 * x[0])) ** 2,
         [0.0, 0.0],

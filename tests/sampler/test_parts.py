@@ -62,7 +62,7 @@ def test_the_mixture_density_is_scipys():
 
 
 def test_the_mixture_proposal_leaves_another_density_unchanged():
-    """Two overlapping hills in unlike coordinates, with bounds, against a gamma times a normal."""
+    """Two overlapping components in unlike bounded coordinates, against a gamma times a normal."""
     box, rng = (
         Box(np.array([0, -np.inf]), np.full(2, np.inf), np.zeros(2, bool)),
         np.random.default_rng(0),
@@ -143,7 +143,8 @@ def test_a_far_cliff_is_avoided_where_the_trend_expects_mass(cliff):
     near, far = np.random.default_rng(0).normal(size=(30, 2)), np.array([[70.0, 0]])
     with Evaluator(ridge, layout) as evaluator:
         posterior = Posterior(Density.of(layout, ridge, None, None), coordinates, evaluator)
-        data = posterior.evaluate(np.r_[near, far])
+        evaluator(np.r_[near, far])
+        data = posterior.data()
         emulator = Emulator.fit(posterior, data, Whitening.of(near), None)
     assert emulator.margin(far) < 0 < emulator.margin(near).min()
 
@@ -157,9 +158,9 @@ def test_coordinates_are_undone_if_the_evaluations_after_them_are_far_too_deep(r
     plain = Coordinates.plain(Box(-limit, limit, np.zeros(2, bool)))
     with Evaluator(model, layout) as evaluator:
         posterior = Posterior(Density.of(layout, model, None, None), plain, evaluator)
-        cloud = posterior.evaluate(rng.normal(size=(30, 2))).positions
+        evaluator(cloud := rng.normal(size=(30, 2)))
         before = steps.init(rng, posterior, Whitening.of(cloud), steps.Neighbourhood())
-        posterior.evaluate(reach * rng.normal(size=(PROBATION, 2)))
+        evaluator(reach * rng.normal(size=(PROBATION, 2)))
         changed = steps.refit(before, posterior.using(plain.with_map(0, SINH, 0.0, 1.0)))
         state, trials = reconsidered(changed, Trials(np.inf, before))
     assert (state.posterior.coordinates.kinds[0] != SINH) == is_undone

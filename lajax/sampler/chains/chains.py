@@ -1,7 +1,7 @@
 """Several chains on one shared cache: start them, set their schedule, and draw from them."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +16,10 @@ from lajax.kernel.state import LAState
 from lajax.results.diagnostics import measure_mixing
 from lajax.sampler.chains.kernel import NEVER, TunedKernel
 from lajax.sampler.chains.proposal import HamiltonianProposal, MixtureProposal
-from lajax.sampler.chains.residuals import ResidualCallback, residual_cache
-from lajax.sampler.learning.atlas import Atlas
+from lajax.sampler.chains.residuals import ResidualCallback, Unanswered, residual_cache
+from lajax.sampler.learning.components import Components
+from lajax.sampler.posterior import Posterior
+from lajax.sampler.stages import Request, Stage
 from lajax.surrogate.frozen import Frozen, stacked
 from lajax.target.host import raise_kept_error
 
@@ -51,15 +53,12 @@ class Chains(NamedTuple):
     kernel: TunedKernel
     states: LAState
     thin: int
-    evaluator: Any = None
-    """Makes and counts the chains' calls, if the kernel's own should not."""
 
     def run(self, num_draws: int) -> tuple["Chains", Draws]:
         """Positions come back flat."""
         states, draws = self.kernel.callback.attend(
             lambda: run_shared(self.kernel, self.states, num_draws * self.thin, self.thin),
             lambda result: result[0],
-            self.evaluator and nullcontext(self.evaluator),
         )
         raise_kept_error()
         flat = self.kernel.layout.flatten(draws.position, "draws", batch_axes=2)
@@ -68,26 +67,26 @@ class Chains(NamedTuple):
 
 def start_chains(
     rng: np.random.Generator,
-    atlas: Atlas,
+    components: Components,
     callback_for: Callable,
     num_chains: int,
     relative_error: float | None,
 ) -> Chains:
-    """Freeze `atlas`, and tune chains on it by pilot runs, which call no model.
+    """Freeze `components`, and tune chains on it by pilot runs, which call no model.
 
     `relative_error` is the emulator's error over its aim. With None, nothing is ever refined.
     """
-    atlas = atlas.pruned()
-    states = [hill.state for hill in atlas.hills]
-    starts = atlas.draw(rng, num_chains)
-    frozen = Frozen(stacked(atlas.patches()), starts[0], states[0].posterior.density)
+    components = components.pruned()
+    states = [component.state for component in components.members]
+    starts = components.draw(rng, num_chains)
+    frozen = Frozen(stacked(components.patches()), starts[0], states[0].posterior.density)
     step_size = states[0].step_size if len(states) == 1 else None
     proposal = (
         HamiltonianProposal.with_step(frozen, step_size)
         if step_size
         else MixtureProposal.of(frozen)
     )
-    height = float(atlas.logdensity(starts[:1])[0])
+    height = float(components.logdensity(starts[:1])[0])
     offset = (
         round(height)
         if MAX_FLOAT32_HEIGHT < abs(height) < np.inf and not jax.enable_x64.value
@@ -112,15 +111,29 @@ def start_chains(
 
 
 def draw(
-    chains: Chains, num_draws: int, report: Callable[[int, int], None]
-) -> tuple[Chains, Float[np.ndarray, "chain draw full"], dict[str, np.ndarray]]:
-    """Flat draws in the user's units, and their statistics."""
-    segments, calls = [], []
-    for done in range(0, num_draws, SEGMENT):
-        report(done, num_draws)
-        chains, segment = chains.run(min(SEGMENT, num_draws - done))
+    chains: Chains, posterior: Posterior, num_draws: int, report: Callable[[int, int], None]
+) -> Stage[tuple[Chains, Float[np.ndarray, "chain draw full"], dict[str, np.ndarray]]]:
+    """Flat draws in the user's units, and their statistics.
+
+    Compiled code cannot wait for the driver. So a segment that needs a refinement is abandoned, and
+    run again, from the same keys, once the point has been evaluated.
+    """
+    callback: Any = chains.kernel.callback
+    callback.answers, segments, calls, length = {}, [], list[int](), SEGMENT
+    while len(calls) < num_draws:
+        report(len(calls), num_draws)
+        length = min(length, num_draws - len(calls))
+        try:
+            with jax.enable_x64(True):
+                chains, segment = chains.run(length)
+        except Unanswered as wanted:
+            positions, length = wanted.positions, max(length // 4, 1)
+            values = yield Request(positions, reserve=posterior.reserve)
+            callback.answers |= zip_longest(map(bytes, positions), values)
+            continue
         segments.append(segment)
-        calls.append(chains.evaluator.num_evaluations)
+        calls += [posterior.evaluator.num_evaluations] * length
+        length = min(2 * length, SEGMENT)
     report(num_draws, num_draws)
     positions, info, logdensities = jax.tree.map(
         lambda *parts: np.concatenate(parts, axis=1), *segments
@@ -135,7 +148,7 @@ def draw(
             "error_indicator": info.error_indicator,
             "threshold": info.threshold,
             "num_steps": np.tile(chains.thin * np.arange(1, num_draws + 1), per_chain),
-            "num_evaluations": np.tile(np.repeat(calls, SEGMENT)[:num_draws], per_chain),
+            "num_evaluations": np.tile(calls, per_chain),
         },
     )
 

@@ -3,7 +3,7 @@
     L̂(x) = logdensity(x, trend(z) + local polynomial(z)) - extrapolation_penalty
 
 Chains move in the user's units. The proposal and the surrogate each map a position to the
-coordinates of the hill that owns it.
+coordinates of the component that owns it.
 """
 
 import dataclasses

@@ -2,7 +2,7 @@
 
     q(x' | x) = (1 - w) Σₖ πₖ territoryₖ(x') + w walk(x' | x)
 
-The walk is Gaussian in the whitened coordinates of the hill that owns x, so it follows a ridge
+The walk is Gaussian in the whitened coordinates of the component that owns x, so it follows a ridge
 that those have straightened.
 """
 
@@ -26,13 +26,13 @@ WALK_SHARE = 0.25
 WALK_LENGTHS = (0.1, 0.35, 1.0)
 """Relative to the best step on a Gaussian. The short ones follow thin, curved ridges."""
 NUM_CHOICES = 3
-"""Of a proposal: walk or jump, which hill, and which length or component."""
+"""Of a proposal: walk or jump, which component, and which length or component."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MixtureProposal(Proposal):
-    """Jump to a draw from some hill's territory, or take a random-walk step."""
+    """Jump to a draw from some component's territory, or take a random-walk step."""
 
     move: Callable[[Array, Array], Array]
     ratio: Callable[[Array, Array], Array]
@@ -90,7 +90,7 @@ def _move(frozen: Frozen, position: Array, normals: Array) -> Array:
     step, choices, spread = jnp.split(
         normals[: dim + NUM_CHOICES + freedom], [dim, dim + NUM_CHOICES]
     )
-    kind, hill, which = jax.scipy.special.ndtr(choices)
+    kind, component, which = jax.scipy.special.ndtr(choices)
     is_walk = kind < WALK_SHARE
 
     def within(patch: Patch) -> Array:
@@ -106,7 +106,9 @@ def _move(frozen: Frozen, position: Array, normals: Array) -> Array:
         moved = coordinates.box.clip(coordinates.to_user(u))
         return jnp.where(coordinates.contains(u) & jnp.isfinite(moved).all(), moved, position)
 
-    index = jnp.where(is_walk, frozen.owner(position), _choose(frozen.patches.log_weight, hill))
+    index = jnp.where(
+        is_walk, frozen.owner(position), _choose(frozen.patches.log_weight, component)
+    )
     return frozen.of(index, within)
 
 
@@ -115,7 +117,7 @@ def _log_ratio(frozen: Frozen, position: Array, proposed: Array) -> Array:
     ends = jnp.stack([position, proposed])
 
     def densities(patch: Patch) -> tuple[Array, Array]:
-        """Of arriving at each end, by a jump to this hill and by a walk on it."""
+        """Of arriving at each end, by a jump to this component and by a walk on it."""
         points, log_jacobians = patch.territory.whiten(ends)
         lengths, square = _lengths(points.shape[1]), jnp.sum((points[1] - points[0]) ** 2)
         walks = -square / (2 * lengths**2) - points.shape[1] / 2 * jnp.log(2 * jnp.pi * lengths**2)

@@ -1,7 +1,8 @@
 """The cache of what the trends got wrong, and the model calls that add to it.
 
-A point of the cache is a hill's whitened input, moved along the first axis by that hill's number
-times `SPACING`. Each hill thus has its own metric and its own neighbours, within one cache.
+A point of the cache is a component's whitened input, moved along the first axis by that component's
+number times `SPACING`. Each component thus has its own metric and its own neighbours, within one
+cache.
 """
 
 from typing import Any
@@ -49,7 +50,7 @@ def residual_cache(states: list[State]) -> tuple[Cache, Basis, int]:
         weights.append((1 + excess) ** -DEPTH_DISCOUNT)
     width = max(each.shape[1] for each in residuals)
     residuals = [_widened(each, width) for each in residuals]
-    noise = max(state.posterior.quirks.noise for state in states)
+    noise = max(state.posterior.irregularities.noise for state in states)
     basis, num_neighbors = _local_fit(points[0].shape[1], min(map(len, points)), noise)
     capacity = padded_size(sum(map(len, points)) + SPARE_ROWS, MIN_CAPACITY)
     cache = build_cache(
@@ -77,6 +78,13 @@ def _local_fit(dim: int, num_points: int, noise: float) -> tuple[Basis, int]:
     return Basis(dim, 0), min(MAX_LOCAL_TERMS, max(num_points // 2, 1))
 
 
+class Unanswered(Exception):
+    """The chains want the model's values at `positions`, which the driver has yet to give."""
+
+    def __init__(self, positions: Float[np.ndarray, "n full"]) -> None:
+        self.positions = positions
+
+
 class ResidualCallback(ModelCallback):
     """Serves points of the cache with the model's value there, less the trend's.
 
@@ -87,6 +95,8 @@ class ResidualCallback(ModelCallback):
         """`fallback` makes the calls unless a run brings an evaluator, which is given `options`."""
         super().__init__(model)
         self._states, self._fallback, self._options = states, fallback, options
+        self.answers: dict[bytes, np.ndarray | None] | None = None
+        """Within `sample`, the values that the driver gave, by position; None for a refusal."""
 
     def evaluator(self, layout: Layout, **options: Any) -> Evaluator:
         return Evaluator(self._model, layout, **self._options, **options)
@@ -96,9 +106,9 @@ class ResidualCallback(ModelCallback):
     ) -> list[np.ndarray | None]:
         if len(points) == 0:
             return []
-        hills = np.clip(np.rint(points[:, 0] / SPACING), 0, len(self._states) - 1).astype(int)
-        states = [self._states[hill] for hill in hills]
-        own = points - SPACING * np.outer(hills, np.eye(1, points.shape[1]))
+        components = np.clip(np.rint(points[:, 0] / SPACING), 0, len(self._states) - 1).astype(int)
+        states = [self._states[component] for component in components]
+        own = points - SPACING * np.outer(components, np.eye(1, points.shape[1]))
         positions = np.array(list(map(_position_for, states, own)))
         user = np.array(
             [
@@ -107,7 +117,12 @@ class ResidualCallback(ModelCallback):
             ]
         )
         output_shape = states[0].posterior.density.output_shape
-        values = self._try_together(self._evaluator or self._fallback, output_shape, user)
+        if self.answers is None:
+            values = self._try_together(self._evaluator or self._fallback, output_shape, user)
+        else:
+            values = [self.answers.get(bytes(position)) for position in user]
+            if new := [position for position in user if bytes(position) not in self.answers]:
+                self.error = self.error or Unanswered(np.array(new))
         return [_residual(*each, shape[0]) for each in zip(states, positions, values, strict=True)]
 
 
@@ -136,12 +151,12 @@ def _residual(
 ) -> np.ndarray | None:
     if value is None:
         return None
-    emulator, quirks = state.emulator, state.posterior.quirks
-    if not np.isfinite(value).all() or np.array_equal(value, quirks.floor):
-        return np.full(width, 0.0 if quirks.fails_at_random else np.nan)
+    emulator, irregularities = state.emulator, state.posterior.irregularities
+    if not np.isfinite(value).all() or np.array_equal(value, irregularities.floor):
+        return np.full(width, 0.0 if irregularities.fails_at_random else np.nan)
     return _widened(emulator.residuals(value[None], emulator.points(position[None])), width)[0]
 
 
 def _widened(residuals: Float[np.ndarray, "n m"], width: int) -> Float[np.ndarray, "n width"]:
-    """Hills may compress their outputs to different ranks."""
+    """Components may compress their outputs to different ranks."""
     return np.pad(residuals, ((0, 0), (0, width - residuals.shape[1])))

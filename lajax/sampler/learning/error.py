@@ -59,7 +59,7 @@ def optimistic(
     """The log-density as high as it may plausibly be. A tail cut short by a guess shows up here."""
     prediction, sd = _with_sd(emulator, max(calibration, 1), positions, 0)
     penalty = prediction.penalty(LEEWAY * np.maximum(1, (SURE / (sd + 1e-9)) ** 2))
-    bonus = NOISY_BONUS if emulator.posterior.quirks.noise else MAX_BONUS
+    bonus = NOISY_BONUS if emulator.posterior.irregularities.noise else MAX_BONUS
     values = prediction.smooth - penalty + np.minimum(OPTIMISM * sd, bonus)
     is_guess = sd > SURE
     least = (prediction.smooth - prediction.penalty())[is_guess]

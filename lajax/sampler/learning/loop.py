@@ -1,4 +1,4 @@
-"""Improve one hill's emulator, a batch at a time, until its held-out error is small.
+"""Improve one component's emulator, a batch at a time, until its held-out error is small.
 
 Every evaluation is compared with the emulator's prediction before it joins the fit. The root mean
 square of those standardized residuals scales the regression's own uncertainty, which is then
@@ -13,15 +13,15 @@ import numpy as np
 from jaxtyping import Float
 
 from lajax.results.problems import Kind
-from lajax.sampler import quirks
+from lajax.sampler import irregularities
 from lajax.sampler.emulator import MAX_TREND_POINTS
 from lajax.sampler.learning.error import Errors
 from lajax.sampler.learning.particles import Particles
 from lajax.sampler.learning.recoordinate import Trials, reconsidered
 from lajax.sampler.learning.state import State, move, record, refit, settle
-from lajax.sampler.learning.tips import has_moved, is_surprising, tips
-from lajax.sampler.posterior import BudgetSpent, Posterior
-from lajax.sampler.progress import Progress
+from lajax.sampler.learning.tail_probes import has_moved, is_surprising, tail_probes
+from lajax.sampler.posterior import Posterior
+from lajax.sampler.stages import BudgetSpent, Stage, Status, labelled
 from lajax.surrogate.gp.design import most_informative, spread_out
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.target.coordinates import LOG, LOGIT
@@ -30,14 +30,15 @@ GROWTH, DEAR_FITS = 1 / 24, 400
 """A batch adds about this share of those before, and twice that once there are so many, as fits
 grow dear. More overshoots further, and refits less often."""
 PATIENCE, PATIENCE_PER_DIM = 500, 150
-"""Without a budget, a hill is given up after this many points, and so many for each parameter."""
+"""Without a budget, a component is given up after this many points, and so many for each
+parameter."""
 INFORMED_PATIENCE, INFORMED_PATIENCE_PER_DIM = 300, 16
 """The same for a simulator with many inputs, whose errors fall slowly after that."""
 MIN_ROUNDS = 20
 """However large the batches, the emulator needs about this many fits to find its way."""
 NEARLY = 2
-"""The tips are tested once the errors are within this multiple of the aim."""
-NUM_TIPS = 8
+"""The tail probes are tested once the errors are within this multiple of the aim."""
+NUM_TAIL_PROBES = 8
 """The most that are tested, unless there are more parameters or a batch is larger."""
 MAX_SPREAD, MAX_LOGARITHM = 1e5, 100.0
 """A posterior is taken as improper if it grows this much wider than it began, or its logarithm
@@ -49,16 +50,17 @@ NOISE_TRIAL = 0.1
 
 
 class Effort(NamedTuple):
-    """What has been spent on a hill, and what has been tried."""
+    """What has been spent on a component, and what has been tried."""
 
     first_extent: Whitening
     """Of its particles, in the user's units."""
     num_asked: int = 0
     """Points asked for, not points gained: stuck particles would ask for old ones for ever."""
     trials: Trials = Trials()
-    cloud_at_tips: np.ndarray | None = None
-    """The particles, in the user's units, when their tips were tested; None after any surprise."""
-    inspection: quirks.Inspection = quirks.Inspection()
+    cloud_at_probes: np.ndarray | None = None
+    """The particles, in the user's units, when their tail probes were tested; None after any
+    surprise."""
+    inspection: irregularities.Inspection = irregularities.Inspection()
 
     @classmethod
     def on(cls, state: State) -> "Effort":
@@ -66,7 +68,7 @@ class Effort(NamedTuple):
 
 
 class Report(NamedTuple):
-    """Why a hill was not learned, as the verdict needs to know it."""
+    """Why a component was not learned, as the verdict needs to know it."""
 
     obstacle: Kind
     shortfalls: list[str]
@@ -83,19 +85,19 @@ class Report(NamedTuple):
 
 @dataclass(frozen=True)
 class Learner:
-    """Spends model calls on hills."""
+    """Spends model calls on components."""
 
     rng: np.random.Generator
     batch_size: int
-    progress: Progress
 
     def improve(
         self, state: State, effort: Effort, aim: Errors
-    ) -> tuple[State, Effort, Particles, Kind | None]:
+    ) -> Stage[tuple[State, Effort, Particles, Kind | None]]:
         """Add points until the errors are within `aim`. Also returns draws, and any obstacle."""
         while True:
-            self._show(state, aim)
-            posterior, inspection = quirks.inspect(state.emulator, state.data, effort.inspection)
+            posterior, inspection = yield from irregularities.inspect(
+                state.emulator, state.data, effort.inspection
+            )
             effort = effort._replace(inspection=inspection)
             if posterior is not state.posterior:
                 state = move(self.rng, refit(state._replace(standardized_residuals=()), posterior))
@@ -104,26 +106,28 @@ class Learner:
             if (
                 not obstacle
                 and is_near
-                and has_moved(state.posterior, effort.cloud_at_tips, state.bulk.positions)
+                and has_moved(state.posterior, effort.cloud_at_probes, state.bulk.positions)
             ):
-                state, effort = self._test_tips(state, effort)
+                tested = self._probe_tails(state, effort)
+                state, effort = yield from labelled(tested, status=_status(state, aim))
                 continue
             if obstacle or not state.shortfalls(aim):
                 state, cloud = settle(self.rng, state)
-                is_moving = has_moved(state.posterior, effort.cloud_at_tips, state.bulk.positions)
+                is_moving = has_moved(state.posterior, effort.cloud_at_probes, state.bulk.positions)
                 if obstacle or not (state.shortfalls(aim) or is_moving):
                     return state, effort, cloud, obstacle
-            state, effort = self._add_batch(state, effort, aim)
+            added = self._add_batch(state, effort, aim)
+            state, effort = yield from labelled(added, status=_status(state, aim))
 
-    def _test_tips(self, state: State, effort: Effort) -> tuple[State, Effort]:
+    def _probe_tails(self, state: State, effort: Effort) -> Stage[tuple[State, Effort]]:
         posterior = state.posterior
-        count = max(NUM_TIPS, posterior.dim, self.batch_size)
-        positions = tips(state, int(min(count, posterior.affordable)))
-        effort = effort._replace(cloud_at_tips=posterior.to_user(state.bulk.positions))
+        count = max(NUM_TAIL_PROBES, posterior.dim, self.batch_size)
+        positions = tail_probes(state, int(min(count, posterior.affordable)))
+        effort = effort._replace(cloud_at_probes=posterior.to_user(state.bulk.positions))
         if len(positions) == 0:
             return state, effort
         num_tests = 0 if posterior.has_many_inputs else len(positions)
-        return self._evaluated(state, effort, positions, num_tests)
+        return (yield from self._evaluated(state, effort, positions, num_tests))
 
     def _next_size(self, state: State, effort: Effort, aim: Errors) -> int:
         """A multiple of `batch_size`, if the budget allows."""
@@ -136,7 +140,7 @@ class Learner:
         multiple = max(1, round(max(wanted, posterior.dim / 2) / self.batch_size))
         return int(min(multiple * self.batch_size, posterior.affordable))
 
-    def _add_batch(self, state: State, effort: Effort, aim: Errors) -> tuple[State, Effort]:
+    def _add_batch(self, state: State, effort: Effort, aim: Errors) -> Stage[tuple[State, Effort]]:
         posterior, size = state.posterior, self._next_size(state, effort, aim)
         along_edge = np.empty((0, posterior.dim))
         if state.has_open_edge(aim):
@@ -152,18 +156,17 @@ class Learner:
 
     def _evaluated(
         self, state: State, effort: Effort, positions: np.ndarray, num_tests: int
-    ) -> tuple[State, Effort]:
+    ) -> Stage[tuple[State, Effort]]:
         """Call the model, test the emulator on the first `num_tests` positions, and fit again."""
         posterior, effort = (
             state.posterior,
             effort._replace(num_asked=effort.num_asked + len(positions)),
         )
         with suppress(BudgetSpent):
-            batch = posterior.evaluate(positions, posterior.quirks.is_random).select(
-                slice(num_tests)
-            )
+            batch = yield from posterior.evaluate(positions, posterior.irregularities.is_random)
+            batch = batch.select(slice(num_tests))
             if is_surprising(state, batch):
-                effort = effort._replace(cloud_at_tips=None)
+                effort = effort._replace(cloud_at_probes=None)
             state = record(state, batch)
         state = refit(state, posterior)
         state, trials = reconsidered(state, effort.trials)
@@ -173,7 +176,7 @@ class Learner:
         posterior = state.posterior
         if _has_spread(state, effort):
             return Kind.IMPROPER
-        if effort.inspection.quantum > quirks.MAX_QUANTUM:
+        if effort.inspection.quantum > irregularities.MAX_QUANTUM:
             return Kind.ROUNDED
         if posterior.affordable == 0:
             return Kind.BUDGET
@@ -181,7 +184,7 @@ class Learner:
         patience, is_open_ended = MAX_TREND_POINTS, posterior.affordable == np.inf
         if is_open_ended and posterior.has_many_inputs:
             patience = min(patience, INFORMED_PATIENCE + INFORMED_PATIENCE_PER_DIM * posterior.dim)
-        elif is_open_ended and not posterior.quirks.noise:
+        elif is_open_ended and not posterior.irregularities.noise:
             patience = min(patience, PATIENCE + PATIENCE_PER_DIM * posterior.dim)
         elif is_open_ended and _calls_needed(state, aim) > HOPELESS * MAX_TREND_POINTS:
             patience = int(NOISE_TRIAL * MAX_TREND_POINTS)
@@ -191,12 +194,13 @@ class Learner:
             else None
         )
 
-    def _show(self, state: State, aim: Errors) -> None:
-        errors = np.array(state.estimate.errors)
-        worst = np.nan_to_num(errors / aim).argmax()
-        data, coordinates = state.data, state.posterior.coordinates
-        best = np.max(data.logdensities - coordinates.log_jacobian(data.positions))
-        self.progress.round(best, errors[worst], aim[worst])
+
+def _status(state: State, aim: Errors) -> Status:
+    errors = np.array(state.estimate.errors)
+    worst = np.nan_to_num(errors / aim).argmax()
+    data, coordinates = state.data, state.posterior.coordinates
+    best = np.max(data.logdensities - coordinates.log_jacobian(data.positions))
+    return Status(best, errors[worst], aim[worst])
 
 
 def report(state: State, effort: Effort, obstacle: Kind, aim: Errors) -> Report:
@@ -216,7 +220,7 @@ def most_uncertain(state: State, count: int) -> Float[np.ndarray, "count d"]:
     """The candidates at which the model has most to teach."""
     estimate, emulator = state.estimate, state.emulator
     noise = emulator.regression.noise_at(emulator.points(estimate.candidates)) * state.calibration
-    may_repeat = state.posterior.quirks.is_random
+    may_repeat = state.posterior.irregularities.is_random
     rows = most_informative(estimate.covariance, estimate.importance, noise, count, may_repeat)
     return estimate.candidates[rows]
 

@@ -1,4 +1,5 @@
-"""Change a hill's coordinates, if that makes its particles more Gaussian and its fit no worse."""
+"""Change a component's coordinates, if that makes its particles more Gaussian and its fit no
+worse."""
 
 from typing import NamedTuple
 
@@ -64,9 +65,11 @@ def _with_best_coordinates(state: State) -> tuple[State, bool]:
     if _num_at_seams(current, cloud) > _num_at_seams(mapped, cloud) + CROWDED * len(cloud):
         return refit(state, posterior.using(mapped)), False
     num_coefficients = (posterior.dim + 1) * (posterior.dim + 2) / 2
-    worth = state.emulator.fitted.sum() / (1 + posterior.quirks.noise**2)
+    worth = state.emulator.fitted.sum() / (1 + posterior.irregularities.noise**2)
     may_couple = worth >= POINTS_PER_COEFFICIENT * num_coefficients
-    if posterior.quirks.noise and not may_couple:  # Then even the tails' shapes are guesses.
+    if (
+        posterior.irregularities.noise and not may_couple
+    ):  # Then even the tails' shapes are guesses.
         return state, False
     coupled = gaussianize.with_couplings(mapped, cloud) if may_couple else mapped
     baseline, best, best_merit, was_tried = gaussianize.score(current, cloud), state, 0.0, False

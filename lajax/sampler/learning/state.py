@@ -1,4 +1,4 @@
-"""What warm-up knows of one hill, and the steps that update it without calling the model."""
+"""What warm-up knows of one component, and the steps that update it without calling the model."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -42,7 +42,8 @@ UNDECIDED_PER_QUANTILE = 0.4
 HIDDEN_PER_QUANTILE = 0.025
 """The same for a far tail that is cut off, which pulls harder."""
 NEAR = 2.0
-"""Evaluations within this of the particles, beyond the usual gap of √d, are surely this hill's."""
+"""Evaluations within this of the particles, beyond the usual gap of √d, are surely this
+component's."""
 MAX_LANDMARKS, SUSPECTS_A_ROUND = 128, 16
 """Points that are kept to guide the particles' jumps. Each costs a reading of the emulator."""
 SETTLING_SWEEPS = 6
@@ -59,13 +60,13 @@ SHORTFALLS = (
 
 
 class Neighbourhood(NamedTuple):
-    """What a hill must know of the others."""
+    """What a component must know of the others."""
 
     rivals: tuple[Territory, ...] = ()
     is_alone: bool = True
-    """Whether every evaluation is this hill's, as no search has found another."""
+    """Whether every evaluation is this component's, as no search has found another."""
     adopted: tuple[np.ndarray, ...] = ()
-    """Positions in the user's units that are this hill's, however far from its particles."""
+    """Positions in the user's units that are this component's, however far from its particles."""
 
 
 class State(NamedTuple):
@@ -98,7 +99,9 @@ class State(NamedTuple):
         window = max(CALIBRATION_WINDOW, latest, int(CALIBRATION_SHARE * len(residuals)))
         if len(residuals) == 0:
             return 1.0
-        if self.posterior.quirks.noise:  # The residuals are then mostly noise, and say little.
+        if (
+            self.posterior.irregularities.noise
+        ):  # The residuals are then mostly noise, and say little.
             return max(float(np.sqrt(np.mean(residuals[-4 * window :] ** 2))), 1.0)
         return max(float(np.sqrt(np.mean(residuals[-window:] ** 2))), LEAST_CALIBRATION)
 
@@ -112,7 +115,7 @@ class State(NamedTuple):
     def noise(self) -> float:
         """The typical scatter about the trend, if the model is noisy; else zero."""
         scatter = self.emulator.regression.noise_at(self.emulator.points(self.bulk.positions))
-        return float(np.median(scatter)) if self.posterior.quirks.noise else 0.0
+        return float(np.median(scatter)) if self.posterior.irregularities.noise else 0.0
 
     def has_open_edge(self, aim: Errors) -> bool:
         return self.estimate.undecided > UNDECIDED_PER_QUANTILE * aim.quantile
@@ -158,12 +161,16 @@ def record(state: State, batch: Data) -> State:
     regression, points = state.emulator.regression, state.emulator.points(batch.positions)
     expected = np.hypot(regression.predictive_sd(points), regression.noise_at(points))
     floor = state.data.logdensities.max() - RELEVANT_DEPTH * state.posterior.depth
-    floor -= 6 * state.posterior.quirks.noise
+    floor -= 6 * state.posterior.irregularities.noise
     actual = np.maximum(batch.logdensities, floor)
     predicted = np.maximum(state.emulator.smooth(batch.positions), floor)
     is_telling = ~batch.failed & (np.maximum(actual, predicted) > floor)
     residuals = ((actual - predicted) / expected)[is_telling]
-    if state.posterior.quirks.noise and state.posterior.has_simulator and len(residuals) > 1:
+    if (
+        state.posterior.irregularities.noise
+        and state.posterior.has_simulator
+        and len(residuals) > 1
+    ):
         residuals -= residuals.mean()  # Noisy outputs fit the data worse than their mean does.
     residuals = np.clip(residuals, -MAX_RESIDUAL, MAX_RESIDUAL)
     return state._replace(standardized_residuals=(*state.standardized_residuals, residuals))
@@ -264,7 +271,8 @@ def _converted(particles: Particles, old: Posterior, new: Posterior) -> Particle
 def _own_data(
     posterior: Posterior, inputs: Whitening, cloud: np.ndarray, neighbourhood: Neighbourhood
 ) -> Data:
-    """Leave out evaluations that are too high for their distance from `cloud`: another hill's."""
+    """Leave out evaluations that are too high for their distance from `cloud`: another
+    component's."""
     data = posterior.data()
     if neighbourhood.is_alone:
         return data

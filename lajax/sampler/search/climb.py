@@ -44,7 +44,7 @@ ROUGHNESS = 3.0
 """How far out a climb's estimate of a mode's log-mass may be."""
 
 
-class Summit(NamedTuple):
+class LocalOptimum(NamedTuple):
     """The highest point of a climb so far, and the Gaussian that matches the curvature there."""
 
     posterior: Posterior
@@ -84,11 +84,11 @@ class Summit(NamedTuple):
         return Territory(self.posterior.coordinates, self.whitening, volume, mixture)
 
     def radii(self, positions: Float[np.ndarray, "... full"]) -> Float[np.ndarray, "..."]:
-        """How many of its widths `positions`, in the user's units, lie from this summit."""
+        """How many of its widths `positions`, in the user's units, lie from this optimum."""
         u = self.posterior.coordinates.from_user(positions)
         return np.linalg.norm(self.whitening.whiten(u), axis=-1)
 
-    def may_matter(self, log_mass: float, heaviest: "Summit") -> bool:
+    def may_matter(self, log_mass: float, heaviest: "LocalOptimum") -> bool:
         """Beside a posterior of this `log_mass`, even if it is as wide as the `heaviest`."""
         if not self.is_top and self.logdensity < heaviest.logdensity - self.posterior.depth / 2:
             return False  # It is somewhere on a slope, and its curvature means little.
@@ -96,8 +96,8 @@ class Summit(NamedTuple):
         return max(self.log_mass, as_wide - ROUGHNESS) > log_mass - NEGLIGIBLE_LOG_MASS - ROUGHNESS
 
 
-Climb = Generator[tuple[np.ndarray, Summit], Data, Summit]
-"""Yields the positions to evaluate, with the summit so far, and is sent their evaluations."""
+Climb = Generator[tuple[np.ndarray, LocalOptimum], Data, LocalOptimum]
+"""Yields the positions to evaluate, with the optimum so far, and is sent their evaluations."""
 
 
 def climb(
@@ -108,7 +108,7 @@ def climb(
     `is_mapped` says that `data` already surround the centre, so its curvature can be believed.
     """
     # No key: every run then asks for the same points, which a store already holds.
-    rng, noise = np.random.default_rng(0), posterior.quirks.noise
+    rng, noise = np.random.default_rng(0), posterior.irregularities.noise
     emulator, enough = None, enough_gain(posterior)
     distances = np.linalg.norm(whitening.whiten(data.positions), axis=1)
     radius = max(2 * np.sqrt(posterior.dim * (1 + noise)), np.median(distances))
@@ -119,12 +119,12 @@ def climb(
         whitening = match_curvature(emulator, whitening._replace(center=best), zoom)
         steps, lengths = _steps(emulator, whitening, radius)
         promised = emulator.smooth(np.r_[steps, [best]]).max() - height
-        summit = Summit(posterior, whitening, height, promised < 2 * enough, promised)
+        optimum = LocalOptimum(posterior, whitening, height, promised < 2 * enough, promised)
         if is_mapped and promised < enough:
-            return summit
+            return optimum
         batch = yield (
             _batch(rng, emulator, whitening, steps, batch_size),
-            summit._replace(is_top=False),
+            optimum._replace(is_top=False),
         )
         data, reached = data.join(batch), batch.logdensities[: len(steps)]
         if reached.max(initial=-np.inf) > height - noise:
@@ -133,14 +133,14 @@ def climb(
             radius = min(radius, lengths.max(initial=0)) / CONTRACTION
         gained = batch.logdensities.max(initial=-np.inf) - height - 2 * noise
         if gained > 0:
-            summit = summit._replace(
+            optimum = optimum._replace(
                 whitening=whitening._replace(center=batch.best), logdensity=height + gained
             )
-        if gained < enough and (summit.is_top or radius < MIN_RADIUS):
+        if gained < enough and (optimum.is_top or radius < MIN_RADIUS):
             is_deep = height - batch.logdensities[~batch.failed] > FALSE_TOP * posterior.depth
-            return summit._replace(is_top=summit.is_top and 2 * is_deep.sum() <= len(is_deep))
-        whitening, radius = summit.whitening, max(radius, MIN_RADIUS)
-    return summit._replace(is_top=False)
+            return optimum._replace(is_top=optimum.is_top and 2 * is_deep.sum() <= len(is_deep))
+        whitening, radius = optimum.whitening, max(radius, MIN_RADIUS)
+    return optimum._replace(is_top=False)
 
 
 def enough_gain(posterior: Posterior) -> float:
@@ -150,7 +150,7 @@ def enough_gain(posterior: Posterior) -> float:
 
 def _best(emulator: Emulator, data: Data) -> tuple[Float[np.ndarray, " d"], float]:
     """The highest of `data`. With noise, the trend knows that better than the values do."""
-    if not emulator.posterior.quirks.noise:
+    if not emulator.posterior.irregularities.noise:
         return data.best, data.logdensities.max()
     positions = data.positions[emulator.fitted]
     heights = emulator.smooth(positions)
@@ -190,7 +190,7 @@ def _batch(
     zoom = _zoom(
         float(np.linalg.norm(whitening.whiten(middle))),
         len(middle),
-        emulator.posterior.quirks.noise,
+        emulator.posterior.irregularities.noise,
     )
     around = whitening._replace(center=middle, scale=whitening.scale * zoom * SURROUND)
     size = batch_size * max(1, round((len(emulator.whitening.center) + 2) / batch_size))

@@ -1,7 +1,7 @@
 """Look for further modes over the whole design, by multi-level single linkage.
 
 A block of the design is evaluated, and searches start from its points, first from those that show a
-sign of another mode. A search is dropped as soon as it joins a known hill, or is seen to lead
+sign of another mode. A search is dropped as soon as it joins a known component, or is seen to lead
 nowhere. Blocks follow each other for as long as they turn up new modes.
 """
 
@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lajax.sampler.posterior import BudgetSpent, Data, Posterior, may_call
-from lajax.sampler.progress import Progress
-from lajax.sampler.search.climb import NEGLIGIBLE_LOG_MASS, Summit
+from lajax.sampler.posterior import Data, Posterior, may_call
+from lajax.sampler.search.climb import NEGLIGIBLE_LOG_MASS, LocalOptimum
 from lajax.sampler.search.design import Design
 from lajax.sampler.search.findings import Findings
-from lajax.sampler.search.joining import known_hill
+from lajax.sampler.search.joining import known_component
 from lajax.sampler.search.leads import Leads, find_leads, is_paraboloid
 from lajax.sampler.search.searches import Search, advance, searching
+from lajax.sampler.stages import BudgetSpent, Stage, Status, labelled
 
 BLOCK, BLOCK_PER_DIM, MAX_BLOCK = 16, 3, 48
 """Points in the first block of the design. Each later one doubles the number so far."""
@@ -36,8 +36,8 @@ DIMS_PER_SEARCH, MAX_PRECAUTIONS = 3, 4
 """A design sees less as dimensions are added. So for each so many, up to a limit, one search is
 made from a point that shows no sign of another mode."""
 HARD_CLIMB = 20
-"""If the first search cost this many calls a parameter, the landscape is no simple hill, and those
-searches are made whatever the allowance."""
+"""If the first search cost this many calls a parameter, the landscape is no simple component, and
+those searches are made whatever the allowance."""
 SEARCHES_PER_MODE, MAX_FOR_MODES = 2, 4
 """So are this many more for each further mode, up to a limit: where there are two, there may be
 three."""
@@ -62,7 +62,6 @@ class Explorer:
     first_search_cost: int
     least_searches: int
     """As the user asked, counting those from the user's starts."""
-    progress: Progress
 
     @property
     def dim(self) -> int:
@@ -72,9 +71,9 @@ class Explorer:
     def allowance(self) -> int:
         return self.first_search_cost + LEARNING_COST + LEARNING_COST_PER_DIM * self.dim
 
-    def explore(self, findings: Findings) -> Findings:
+    def explore(self, findings: Findings) -> Stage[Findings]:
         # The design follows the best mode along the axes that it does not spread over.
-        posterior, top = self.posterior, findings.summits[0].position
+        posterior, top = self.posterior, findings.optima[0].position
         positions = np.where(self.design.is_spread, self.design.positions, top)
         positions = positions[may_call(posterior.density, posterior.coordinates.box, positions)]
         tally = _Tally(findings, len(posterior.evaluator.positions), findings.num_searches)
@@ -82,18 +81,18 @@ class Explorer:
         while size:
             known = tally.findings.mattering
             try:
-                pool = posterior.evaluate_user(positions[:size])
+                pool = yield from posterior.evaluate_user(positions[:size])
                 tally = tally._replace(findings=tally.findings._replace(design=pool.user_positions))
                 if findings.num_searches >= self.least_searches and is_paraboloid(posterior.data()):
                     return tally.findings
-                leads = find_leads(posterior, tally.findings, pool, tally.tried)
-                tally, is_done = self._climb(tally, pool, leads)
+                leads = yield from find_leads(posterior, tally.findings, pool, tally.tried)
+                tally, is_done = yield from self._climb(tally, pool, leads)
             except BudgetSpent:
                 is_done = False
             findings = tally.findings
             if not posterior.affordable:
                 return findings._replace(is_cut_short=True)
-            is_new = any(_is_new(summit, known) for summit in findings.mattering)
+            is_new = any(_is_new(optimum, known) for optimum in findings.mattering)
             barren = 0 if is_new or not is_done else barren + 1
             is_rugged = findings.num_modes >= RUGGED or len(findings.mattering) > 1
             is_wanted = barren <= is_rugged and self._room(tally) > size
@@ -123,7 +122,7 @@ class Explorer:
         )
         return max(wanted, self.least_searches) - findings.num_searches
 
-    def _climb(self, tally: "_Tally", pool: Data, leads: Leads) -> tuple["_Tally", bool]:
+    def _climb(self, tally: "_Tally", pool: Data, leads: Leads) -> Stage[tuple["_Tally", bool]]:
         """Search from the likely rows of `pool`, and from the others while searches are owed.
 
         Also says whether every likely one was tried.
@@ -139,24 +138,24 @@ class Explorer:
                     break
                 row = queue.pop(0)
                 steps = tally.findings.steps_at(pool.user_positions[row])
-                known = tally.findings.summits[0]
+                known = tally.findings.optima[0]
                 under_way.append(
                     Search(searching(self.posterior, pool.select([row]), steps, 1, known))
                 )
                 tally = tally._replace(tried=(*tally.tried, row))
             if not under_way:
                 break
-            advance(self.posterior, under_way)
+            status = Status(tally.findings.optima[0].user_logdensity)
+            yield from labelled(advance(self.posterior, under_way), status=status)
             for search in list(under_way):
                 findings, has_ended = tally.findings, search.wanted is None
-                same = known_hill(search.summit, findings, has_ended)
+                same = yield from known_component(search.optimum, findings, has_ended)
                 if same or has_ended or _is_hopeless(search, findings):
                     under_way.remove(search)
-                    findings = findings.with_summit(search.summit, same)
+                    findings = findings.with_optimum(search.optimum, same)
                     tally = tally._replace(
                         findings=findings, costs=(*tally.costs, search.num_calls)
                     )
-            self.progress.round(tally.findings.summits[0].user_logdensity)
         return tally, not likely and not under_way
 
 
@@ -173,11 +172,11 @@ class _Tally(NamedTuple):
 
 
 def _is_hopeless(search: Search, findings: Findings) -> bool:
-    summit, before = search.summit, search.path[-2:][0]
-    lacking = findings.summits[0].logdensity - summit.logdensity - 2 * NEGLIGIBLE_LOG_MASS
-    gained = summit.logdensity - before.logdensity
-    return len(search.path) > 2 and max(summit.promised, gained) < HOPELESS * lacking
+    optimum, before = search.optimum, search.path[-2:][0]
+    lacking = findings.optima[0].logdensity - optimum.logdensity - 2 * NEGLIGIBLE_LOG_MASS
+    gained = optimum.logdensity - before.logdensity
+    return len(search.path) > 2 and max(optimum.promised, gained) < HOPELESS * lacking
 
 
-def _is_new(summit: Summit, known: list[Summit]) -> bool:
-    return all(each.radii(summit.position) ** 2 / 2 > each.posterior.depth for each in known)
+def _is_new(optimum: LocalOptimum, known: list[LocalOptimum]) -> bool:
+    return all(each.radii(optimum.position) ** 2 / 2 > each.posterior.depth for each in known)

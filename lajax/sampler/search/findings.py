@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from lajax.sampler.search.climb import NEGLIGIBLE_LOG_MASS, Summit
+from lajax.sampler.search.climb import NEGLIGIBLE_LOG_MASS, LocalOptimum
 from lajax.surrogate.gp.whitening import Whitening
 
 __all__ = ["NEGLIGIBLE_LOG_MASS", "Findings"]
@@ -15,9 +15,9 @@ FIRST_STEP = 10.0
 
 
 class Findings(NamedTuple):
-    """Distinct summits, heaviest first, and the effort behind them."""
+    """Distinct optima, heaviest first, and the effort behind them."""
 
-    summits: tuple[Summit, ...]
+    optima: tuple[LocalOptimum, ...]
     num_searches: int
     steps: Float[np.ndarray, " full"]
     """The first steps of the first search, in the user's units."""
@@ -29,27 +29,29 @@ class Findings(NamedTuple):
     """False if modes that matter were still turning up when it ended."""
 
     @property
-    def mattering(self) -> list[Summit]:
-        heaviest = self.summits[0]
-        return [summit for summit in self.summits if summit.may_matter(heaviest.log_mass, heaviest)]
+    def mattering(self) -> list[LocalOptimum]:
+        heaviest = self.optima[0]
+        return [
+            optimum for optimum in self.optima if optimum.may_matter(heaviest.log_mass, heaviest)
+        ]
 
     @property
     def num_modes(self) -> int:
         """Of any weight. A search that was given up far down a slope is no sign of one."""
-        heaviest = self.summits[0]
-        return sum(s.is_top or s.may_matter(heaviest.log_mass, heaviest) for s in self.summits)
+        heaviest = self.optima[0]
+        return sum(s.is_top or s.may_matter(heaviest.log_mass, heaviest) for s in self.optima)
 
-    def with_summit(self, summit: Summit, same_as: Summit | None) -> "Findings":
-        """Count one more search. Of two summits of one hill, the higher is kept."""
-        if same_as is not None and summit.logdensity < same_as.logdensity + 1:
-            summit = same_as
-        summits = [summit, *(each for each in self.summits if each is not same_as)]
-        ordered = tuple(sorted(summits, key=lambda each: -each.log_mass))
-        return self._replace(summits=ordered, num_searches=self.num_searches + 1)
+    def with_optimum(self, optimum: LocalOptimum, same_as: LocalOptimum | None) -> "Findings":
+        """Count one more search. Of two optima of one component, the higher is kept."""
+        if same_as is not None and optimum.logdensity < same_as.logdensity + 1:
+            optimum = same_as
+        optima = [optimum, *(each for each in self.optima if each is not same_as)]
+        ordered = tuple(sorted(optima, key=lambda each: -each.log_mass))
+        return self._replace(optima=ordered, num_searches=self.num_searches + 1)
 
     def steps_at(self, position: Float[np.ndarray, " full"]) -> Float[np.ndarray, " full"]:
         """First steps for a search from `position`, from what is known of the modes' widths."""
-        heaviest = self.summits[0]
+        heaviest = self.optima[0]
         coordinates, whitening = (
             heaviest.posterior.coordinates.centered_on(position),
             heaviest.whitening,
@@ -67,7 +69,7 @@ class Findings(NamedTuple):
     def design_log_volumes(self, positions: Float[np.ndarray, "n full"]) -> Float[np.ndarray, " n"]:
         """Roughly the volume that each position stands for; -inf if it is not of the design."""
         volumes = np.full(len(positions), -np.inf)
-        coordinates = self.summits[0].posterior.coordinates
+        coordinates = self.optima[0].posterior.coordinates
         if self.design is None or len(self.design) <= 2 * len(coordinates.free):
             return volumes
         u = coordinates.from_user(self.design)

@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 
 from lajax.sampler.posterior import Data, Posterior
 from lajax.sampler.search.ascent import derivatives
-from lajax.sampler.search.climb import Climb, Summit, enough_gain
+from lajax.sampler.search.climb import Climb, LocalOptimum, enough_gain
 from lajax.surrogate.gp.whitening import Whitening
 
 MAX_STEPS = 60
@@ -74,12 +74,14 @@ def gauss_newton(
     """`known` is the Jacobian at another mode, for the same `scale`, if there is one."""
     blank = np.zeros((posterior.dim, start.values.size))
     model = Linearization(posterior, start, scale, blank if known is None else known)
-    summit = Summit(posterior, Whitening.spanned(start.best, np.diag(scale)), start.logdensities[0])
+    optimum = LocalOptimum(
+        posterior, Whitening.spanned(start.best, np.diag(scale)), start.logdensities[0]
+    )
     radius, is_fresh, seen = FIRST_RADIUS, False, [] if known is None else [known]
     directions: np.ndarray | None = _informed(model, seen)
     for _ in range(MAX_STEPS):
         if directions is not None:
-            model = yield from _measured(model, directions, summit)
+            model = yield from _measured(model, directions, optimum)
             is_fresh, is_whole, directions = True, len(directions) == posterior.dim, None
             seen = [*seen, model.jacobian] if is_whole else seen
         site, height = model.site.best, model.site.logdensities[0]
@@ -88,30 +90,30 @@ def gauss_newton(
         promised = _step(model, gradient, precision, max(3 * radius, FIRST_RADIUS))[1]
         curvatures, axes = np.linalg.eigh(precision)
         whitening = Whitening.spanned(site, (axes / np.sqrt(curvatures)).T * scale)
-        summit = Summit(
+        optimum = LocalOptimum(
             posterior, whitening, height, False, promised if is_fresh else np.inf, model.jacobian
         )
         has_arrived = promised < enough_gain(posterior)
         if has_arrived or radius < MIN_RADIUS:
             if is_fresh and (is_whole or not has_arrived):
-                return summit._replace(is_top=has_arrived)
+                return optimum._replace(is_top=has_arrived)
             directions = np.eye(posterior.dim) if is_fresh else _informed(model, seen)
             # If this top is of no weight, the explorer may end the search before that dear check.
-            summit = summit._replace(promised=0.0 if is_fresh else np.inf)
+            optimum = optimum._replace(promised=0.0 if is_fresh else np.inf)
             continue
-        batch = yield step[None], summit
+        batch = yield step[None], optimum
         length = float(np.linalg.norm((step - site) / scale))
         if batch.logdensities[0] - height < POOR * expected and batch.logdensities[0] > -np.inf:
             # A straight step leaves a curved valley. A short one from there often finds it again.
             there = model._replace(site=batch)
             back, gain = _step(there, *_quadratic(there), length / 2)
             if batch.logdensities[0] + gain - height > POOR * expected:
-                both = batch.join((yield back[None], summit))
+                both = batch.join((yield back[None], optimum))
                 batch = both.select([both.logdensities.argmax()])
         ratio = (batch.logdensities[0] - height) / max(expected, 1e-300)
         if ratio > 0:
             model = model.corrected(batch)._replace(site=batch)
-            summit = summit._replace(
+            optimum = optimum._replace(
                 whitening=whitening._replace(center=batch.best), logdensity=batch.logdensities[0]
             )
         if ratio > GOOD:
@@ -121,7 +123,7 @@ def gauss_newton(
         elif ratio < POOR:
             directions = _informed(model, seen)
         is_fresh &= not ratio > 0
-    return summit
+    return optimum
 
 
 def _quadratic(model: Linearization) -> tuple[np.ndarray, np.ndarray]:
@@ -135,8 +137,8 @@ def _quadratic(model: Linearization) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _measured(
-    model: Linearization, directions: np.ndarray, summit: Summit
-) -> Generator[tuple[np.ndarray, Summit], Data, Linearization]:
+    model: Linearization, directions: np.ndarray, optimum: LocalOptimum
+) -> Generator[tuple[np.ndarray, LocalOptimum], Data, Linearization]:
     """Measure J along `directions`, stepping backwards where forwards is barred or fails."""
     posterior, steps = model.posterior, DIFFERENCE * directions * model.scale
     batch = model.site.select([])
@@ -144,7 +146,7 @@ def _measured(
         positions = model.site.positions + sign * steps
         is_done = posterior.allows(positions)
         if is_done.any():
-            found = yield positions[is_done], summit
+            found = yield positions[is_done], optimum
             batch, is_done[is_done] = batch.join(found), ~found.failed
         steps = steps[~is_done]
     return model.corrected(batch)

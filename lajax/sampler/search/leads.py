@@ -1,8 +1,8 @@
 """Read a block of the design for signs of a mode that is not yet known.
 
-There are two. On a log-concave hill, the middle of any two points is at least half-way up, so a dip
-there parts two hills. And a point on another hill stands higher than the known modes' curvature
-would have it.
+There are two. On a log-concave component, the middle of any two points is at least half-way up, so
+a dip there parts two components. And a point on another component stands higher than the known
+modes' curvature would have it.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from lajax.sampler.posterior import Data, Posterior
 from lajax.sampler.search.findings import Findings
+from lajax.sampler.stages import Stage
 from lajax.surrogate.gp.trend import squared_distances
 from lajax.surrogate.gp.whitening import Whitening
 
@@ -36,12 +37,12 @@ class Leads(NamedTuple):
 
 def find_leads(
     posterior: Posterior, findings: Findings, pool: Data, tried: tuple[int, ...]
-) -> Leads:
+) -> Stage[Leads]:
     """Rank the rows of `pool` that are not yet `tried`, at the cost of a few calls."""
-    summits = findings.summits
-    tops = posterior.coordinates.from_user(np.array([summit.position for summit in summits]))
+    optima = findings.optima
+    tops = posterior.coordinates.from_user(np.array([optimum.position for optimum in optima]))
     points = np.r_[pool.positions, tops]
-    heights = np.r_[pool.logdensities, [summit.logdensity for summit in summits]]
+    heights = np.r_[pool.logdensities, [optimum.logdensity for optimum in optima]]
     spread = pool.positions.std(axis=0) + 1e-9 * np.ptp(points, axis=0) + 1e-300
     scaled = (points - points[0]) / spread
     to_better = np.where(heights > heights[:, None], squared_distances(scaled, scaled), np.inf)
@@ -58,12 +59,13 @@ def find_leads(
     better = to_better[tested].argmin(axis=1)
     middles, found = (points[tested] + points[better]) / 2, np.full(len(tested), -np.inf)
     is_open = np.isfinite(to_better[tested, better]) & posterior.allows(middles)
-    found[is_open] = posterior.evaluate(middles[is_open]).logdensities + 2 * posterior.quirks.noise
+    batch = yield from posterior.evaluate(middles[is_open])
+    found[is_open] = batch.logdensities + 2 * posterior.irregularities.noise
     has_dip = found < heights[tested]
-    # Other hills can only raise a surprise, so the usual ones are judged by the lower half.
+    # Other components can only raise a surprise, so the usual ones are judged by the lower half.
     low, median = np.quantile(surprises[ranked], [0.25, 0.5]) if ranked else (0, 0)
     is_outlier = surprises[tested] > median + OUTLIER * (median - low) + LEAST_SURPRISE
-    # A dip does not say which of its ends stands on the unknown hill.
+    # A dip does not say which of its ends stands on the unknown component.
     likely = {*tested[has_dip | is_outlier], *better[has_dip & is_open]}
     with np.errstate(all="ignore"):
         rises = (found - heights[tested]) / (heights[better] - heights[tested])
@@ -88,5 +90,5 @@ def is_paraboloid(data: Data) -> bool:
 
 def _surprises(findings: Findings, pool: Data, top: float, unit: float) -> Float[np.ndarray, " n"]:
     """The log of the depth that the known modes' curvature gives, over the true one."""
-    radii = np.min([summit.radii(pool.user_positions) for summit in findings.summits], axis=0)
+    radii = np.min([optimum.radii(pool.user_positions) for optimum in findings.optima], axis=0)
     return np.log1p(radii**2 / 2 / unit) - np.log1p((top - pool.logdensities) / unit)

@@ -5,8 +5,8 @@ A cost is a bowl. A search on it speeds up as it goes, and ends against the boun
 
 import numpy as np
 
-from lajax.sampler.posterior import BudgetSpent
 from lajax.sampler.search.searches import Search
+from lajax.sampler.stages import BudgetSpent, Stage
 
 NUM_ACCELERATIONS = 3
 """Steps in a row, each steeper than the last, that make a search suspect."""
@@ -18,11 +18,14 @@ NEAR_BOUND = 0.01
 
 def is_suspect(search: Search) -> bool:
     """Whether the search has risen far, and is accelerating or has run into the bounds."""
-    first, last = search.path[0], search.summit
+    first, last = search.path[0], search.optimum
     posterior = first.posterior
-    if last.logdensity - first.logdensity < 2 * posterior.depth + 6 * posterior.quirks.noise:
+    if (
+        last.logdensity - first.logdensity
+        < 2 * posterior.depth + 6 * posterior.irregularities.noise
+    ):
         return False
-    heights, rows = np.unique([summit.logdensity for summit in search.path], return_index=True)
+    heights, rows = np.unique([optimum.logdensity for optimum in search.path], return_index=True)
     path = posterior.coordinates.from_user(np.array([search.path[row].position for row in rows]))
     if search.wanted is None:
         gaps = np.abs(posterior.coordinates.limits - path[-1]).min(axis=0)
@@ -32,9 +35,9 @@ def is_suspect(search: Search) -> bool:
     return len(slopes) > NUM_ACCELERATIONS and bool(np.all(slopes[1:] > 1.2 * slopes[:-1]))
 
 
-def is_bowl(search: Search) -> bool:
+def is_bowl(search: Search) -> Stage[bool]:
     """Whether the model is convex along the search's line, and rises again behind its start."""
-    first, last = search.path[0], search.summit
+    first, last = search.path[0], search.optimum
     posterior, (lower, upper) = first.posterior, first.posterior.coordinates.limits
     start, end = first.whitening.center, posterior.coordinates.from_user(last.position)
     margin = NEAR_BOUND * np.abs(end - start)
@@ -42,7 +45,7 @@ def is_bowl(search: Search) -> bool:
     if not posterior.allows(positions).all():
         return False
     try:
-        tested = posterior.evaluate(positions).logdensities
+        tested = (yield from posterior.evaluate(positions)).logdensities
     except BudgetSpent:
         return False
     ahead = np.r_[first.logdensity, tested[SHARES > 0], last.logdensity]

@@ -11,6 +11,7 @@ from lajax.sampler import gaussianize
 from lajax.sampler.posterior import Data, Posterior, may_call
 from lajax.sampler.region import Region, start_name
 from lajax.sampler.search.design import Design
+from lajax.sampler.stages import Request, Stage
 from lajax.target.coordinates import LINEAR, LOG, WRAPPED, Box
 from lajax.target.density import Density
 
@@ -58,13 +59,12 @@ def with_first_coordinates(
 
 def evaluate_starts(
     posterior: Posterior, starts: Float[np.ndarray, "n full"]
-) -> tuple[Posterior, Data]:
+) -> Stage[tuple[Posterior, Data]]:
     """The evaluated starts, and the posterior completed with what they show of the model."""
     is_allowed = may_call(posterior.density, posterior.coordinates.box, starts)
     prior = "logprior_fn" if posterior.density.prior is None else "the log-prior"
     _refuse_unless(is_allowed, lambda _: f"{prior} is not finite there")
-    with posterior.model_context():
-        values = posterior.evaluator(starts)
+    values = yield Request(starts)
     _refuse_unless(
         ~failed_rows(values),
         lambda row: f"the model returned {describe_failure(values[row])} there",
@@ -79,13 +79,12 @@ def evaluate_starts(
 
 def best_of_design(
     posterior: Posterior, region: Region, design: Design | None, size: int
-) -> np.ndarray:
+) -> Stage[np.ndarray]:
     """A start for a user who gave none: the best of the prior's middle and `size` of its draws."""
     candidates = region.starts[:1] if design is None else np.r_[region.starts[:1], design.positions]
     candidates = candidates[may_call(posterior.density, region.box, candidates)]
     for count in size * np.arange(1, MAX_BLIND_BLOCKS + 1):
-        with posterior.model_context():
-            posterior.evaluator(candidates[: 1 + count])
+        yield Request(candidates[: 1 + count])
         if not failed_rows(posterior.evaluator.values).all():
             data = _completed(posterior).data()
             if np.isfinite(data.logdensities).any():

@@ -33,7 +33,7 @@ def probe(
     data, origin, height = start.select([]), start.positions[0], start.logdensities[0]
     limits, least = (
         posterior.coordinates.limits,
-        LEAST_CHANGE + NOISE_MARGIN * posterior.quirks.noise,
+        LEAST_CHANGE + NOISE_MARGIN * posterior.irregularities.noise,
     )
     room = np.minimum(np.abs(limits - origin).max(axis=0) / ROOM, MAX_GROWTH * np.maximum(scale, 1))
     steps = np.minimum(scale, room)
@@ -57,7 +57,7 @@ def probe(
             if bend > MOST_BEND + 100 * least:
                 long[axis], steps[axis] = step, 2 * widths[axis] * np.sqrt(1 + least)
             elif size < least and can_grow:
-                growth = np.sqrt((1 + 4 * least) / (size + posterior.quirks.noise + 1e-300))
+                growth = np.sqrt((1 + 4 * least) / (size + posterior.irregularities.noise + 1e-300))
                 short[axis], steps[axis] = (
                     step,
                     min(step * min(growth, MAX_GROWTH_A_ROUND), room[axis]),

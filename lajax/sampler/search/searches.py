@@ -1,4 +1,4 @@
-"""Whole searches, from a start to a summit, and the means to run several side by side."""
+"""Whole searches, from a start to an optimum, and the means to run several side by side."""
 
 from collections.abc import Generator
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from lajax.sampler.posterior import BudgetSpent, Data, Posterior
-from lajax.sampler.search.climb import Climb, Summit, climb
+from lajax.sampler.posterior import Data, Posterior
+from lajax.sampler.search.climb import Climb, LocalOptimum, climb
 from lajax.sampler.search.gauss_newton import gauss_newton
 from lajax.sampler.search.probe import MAX_PROBE_ROUNDS, probe
+from lajax.sampler.stages import BudgetSpent, Stage
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.target.coordinates import LINEAR, WRAPPED
 
@@ -20,7 +21,7 @@ QUICK_PROBE = 2
 NEAR_SEAM = 0.4
 """A climb that ends this share of a period from its start is tried again with the cut moved."""
 SLOPE_DEPTHS = (0.5, 2.0)
-"""Evaluations in hand map a hill if they lie more than the first below its top, and within the
+"""Evaluations in hand map a component if they lie more than the first below its top, and within the
 second times the posterior's depth."""
 
 
@@ -30,28 +31,28 @@ class Search:
     def __init__(self, steps: Climb) -> None:
         self._steps, self.num_calls = steps, 0
         self.wanted: np.ndarray | None = None
-        self.path: list[Summit] = []
+        self.path: list[LocalOptimum] = []
         self.receive(None)
 
     @property
-    def summit(self) -> Summit:
+    def optimum(self) -> LocalOptimum:
         return self.path[-1]
 
     def receive(self, batch: Data | None) -> None:
         try:
-            self.wanted, summit = self._steps.send(batch)  # type: ignore[arg-type]
+            self.wanted, optimum = self._steps.send(batch)  # type: ignore[arg-type]
         except StopIteration as end:
-            self.wanted, summit = None, end.value
-        self.path.append(summit)
+            self.wanted, optimum = None, end.value
+        self.path.append(optimum)
 
 
-def advance(posterior: Posterior, searches: list[Search]) -> None:
+def advance(posterior: Posterior, searches: list[Search]) -> Stage[None]:
     """Evaluate, in one batch, what the `searches` want. They end if the budget does."""
     if not (waiting := [search for search in searches if search.wanted is not None]):
         return
-    wanted = [s.summit.posterior.to_user(s.wanted) for s in waiting]  # type: ignore[arg-type]
+    wanted = [s.optimum.posterior.to_user(s.wanted) for s in waiting]  # type: ignore[arg-type]
     try:
-        batch = posterior.evaluate_user(np.concatenate(wanted))
+        batch = yield from posterior.evaluate_user(np.concatenate(wanted))
     except BudgetSpent:
         for search in waiting:
             search.wanted = None
@@ -59,18 +60,19 @@ def advance(posterior: Posterior, searches: list[Search]) -> None:
     ends = np.cumsum([0, *map(len, wanted)])
     for search, start, stop in zip(waiting, ends, ends[1:], strict=False):
         search.num_calls += stop - start
-        search.receive(search.summit.posterior.converted(batch.select(slice(start, stop))))
+        search.receive(search.optimum.posterior.converted(batch.select(slice(start, stop))))
 
 
 def search_from(
     posterior: Posterior, position: Float[np.ndarray, " full"], steps: np.ndarray, batch_size: int
-) -> tuple[Summit, Summit]:
-    """The summit above an evaluated `position`, and that position with its local curvature."""
-    site = posterior.recall(position[None])
+) -> Stage[tuple[LocalOptimum, LocalOptimum]]:
+    """The optimum above an evaluated `position`, and that position with its local curvature."""
+    data = posterior.data()
+    site = data.select([(data.user_positions == position).all(axis=1).argmax()])
     search = Search(searching(posterior, site, steps, batch_size))
     while search.wanted is not None:
-        advance(posterior, [search])
-    return search.summit, next((s for s in search.path if s.promised < np.inf), search.path[0])
+        yield from advance(posterior, [search])
+    return search.optimum, next((s for s in search.path if s.promised < np.inf), search.path[0])
 
 
 def searching(
@@ -78,11 +80,12 @@ def searching(
     data: Data,
     steps: Float[np.ndarray, " full"],
     batch_size: int,
-    known: Summit | None = None,
+    known: LocalOptimum | None = None,
 ) -> Climb:
     """Climb from the best of `data`, with first `steps` in the user's units.
 
-    A search sees only these points and its own, or it would leap to the best hill found so far.
+    A search sees only these points and its own, or it would leap to the best component found so
+    far.
     """
     for attempt in range(MAX_CLIMBS):
         best = data.user_positions[data.logdensities.argmax()]
@@ -101,49 +104,53 @@ def searching(
                 if posterior.extent is not None
                 else 4 * _in_coordinates(posterior, site, steps)
             )
-            summit = yield from gauss_newton(
+            optimum = yield from gauss_newton(
                 posterior,
                 site,
                 scale,
                 known.jacobian if known and posterior.extent is not None else None,
             )
-            if attempt == 0 and _is_at_seam(summit):
-                data = yield summit.whitening.center[None], summit
+            if attempt == 0 and _is_at_seam(optimum):
+                data = yield optimum.whitening.center[None], optimum
                 continue
-            return summit
+            return optimum
         height, origin = data.logdensities.max(), _probe_origin(data)
         scale = _in_coordinates(posterior, origin, steps)
-        so_far = Summit(posterior, Whitening.spanned(data.best, np.diag(scale)), height)
+        so_far = LocalOptimum(posterior, Whitening.spanned(data.best, np.diag(scale)), height)
         rounds = MAX_PROBE_ROUNDS if known is None else QUICK_PROBE
         probes, widths = yield from _beside(probe(posterior, origin, scale, rounds), so_far)
         data = data.join(probes)
-        summit = yield from climb(
+        optimum = yield from climb(
             posterior, data, Whitening.spanned(data.best, np.diag(widths)), batch_size
         )
         # A search that rose far and then stalled has a metric from far below, and starts afresh.
-        has_stalled = not summit.is_top and summit.logdensity > height + 2 * posterior.depth
-        if not has_stalled and not (attempt == 0 and _is_at_seam(summit)):
+        has_stalled = not optimum.is_top and optimum.logdensity > height + 2 * posterior.depth
+        if not has_stalled and not (attempt == 0 and _is_at_seam(optimum)):
             break
-        data = yield summit.whitening.center[None], summit
+        data = yield optimum.whitening.center[None], optimum
         if not np.isfinite(data.logdensities).all():
             break
-    return summit
+    return optimum
 
 
 def _suits_gauss_newton(posterior: Posterior, is_first: bool) -> bool:
     """It is the cheaper climb, but its points teach the trend less, and noise would swamp them."""
     is_large = posterior.has_many_inputs
-    return posterior.has_simulator and not posterior.quirks.noise and (is_large or not is_first)
+    return (
+        posterior.has_simulator
+        and not posterior.irregularities.noise
+        and (is_large or not is_first)
+    )
 
 
 def _beside(
-    requests: Generator[np.ndarray, Data, Any], summit: Summit
+    requests: Generator[np.ndarray, Data, Any], optimum: LocalOptimum
 ) -> Generator[Any, Data, Any]:
-    """Pass on what `requests` yields, each time with the `summit` so far."""
+    """Pass on what `requests` yields, each time with the `optimum` so far."""
     try:
         wanted = next(requests)
         while True:
-            wanted = requests.send((yield wanted, summit))
+            wanted = requests.send((yield wanted, optimum))
     except StopIteration as end:
         return end.value
 
@@ -157,9 +164,9 @@ def _in_coordinates(
     return np.where(np.isin(coordinates.kinds, [LINEAR, WRAPPED]), scale, np.minimum(scale, 1))
 
 
-def _is_at_seam(summit: Summit) -> bool:
-    coordinates = summit.posterior.coordinates
-    offsets = np.abs(summit.whitening.center - coordinates.a) / np.abs(coordinates.b)
+def _is_at_seam(optimum: LocalOptimum) -> bool:
+    coordinates = optimum.posterior.coordinates
+    offsets = np.abs(optimum.whitening.center - coordinates.a) / np.abs(coordinates.b)
     return bool(np.any((coordinates.kinds == WRAPPED) & (offsets > NEAR_SEAM)))
 
 
@@ -171,7 +178,8 @@ def _probe_origin(data: Data) -> Data:
 
 
 def _mapped_extent(posterior: Posterior, data: Data) -> Whitening | None:
-    """The best hill's rough extent, if enough of `data` lie on its slopes, in every direction."""
+    """The best component's rough extent, if enough of `data` lie on its slopes, in every
+    direction."""
     dim, depths = posterior.dim, data.logdensities.max() - data.logdensities
     on_slopes = (depths > SLOPE_DEPTHS[0]) & (depths < SLOPE_DEPTHS[1] * posterior.depth)
     needed = 3 * dim + 8
@@ -179,7 +187,7 @@ def _mapped_extent(posterior: Posterior, data: Data) -> Whitening | None:
         return None
     # Pulled in to where a Gaussian's draws would lie, which is dim / 2 below its mode.
     offsets = (data.positions - data.best)[on_slopes] * np.sqrt(dim / 2 / depths[on_slopes, None])
-    # Other hills may be among the data, so the extent comes from the nearest of them.
+    # Other components may be among the data, so the extent comes from the nearest of them.
     extent = Whitening.spanned(data.best, offsets / np.sqrt(len(offsets)))
     radii = np.linalg.norm(extent.whiten(data.best + offsets), axis=1)
     offsets = offsets[radii <= 3 * np.sort(radii)[needed // 2]]
@@ -188,6 +196,6 @@ def _mapped_extent(posterior: Posterior, data: Data) -> Whitening | None:
 
 
 def _around(extent: Whitening, data: Data) -> Data:
-    """Leave out what is far too high for its distance from the top, and so another hill's."""
+    """Leave out what is far too high for its distance from the top, and so another component's."""
     radii = np.linalg.norm(extent.whiten(data.positions), axis=1) - 3 * len(extent.center) ** 0.5
     return data.select((radii < 0) | (data.logdensities.max() - data.logdensities > radii**2 / 8))

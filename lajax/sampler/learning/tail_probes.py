@@ -1,4 +1,4 @@
-"""Test the emulator at the tips of the posterior, where a ridge may go on unseen.
+"""Test the emulator at the tail probes of the posterior, where a ridge may go on unseen.
 
 A regression that has seen only the start of a bend takes the ridge for ended, and is sure of it.
 So before warm-up ends, the model is called at three kinds of point. The furthest along a parameter
@@ -15,25 +15,27 @@ from lajax.sampler.posterior import Data, Posterior
 from lajax.surrogate.gp.design import most_informative
 
 LEVEL = 0.01
-"""A tip has as much density as this quantile of the draws. Lower reaches further, to less mass."""
+"""A tail probe has as much density as this quantile of the draws. Lower reaches further, to less
+mass."""
 NUM_OUTERMOST = 16
 """The highest of this many particles at a parameter's end is taken to be on the ridge."""
 PUSHES, FURTHER_DOWN = np.geomspace(0.01, 2, 32), 1.0
-"""From there it is moved by these many standard deviations, to this far below a tip's density."""
+"""From there it is moved by these many standard deviations, to this far below a tail probe's
+density."""
 NUM_FAR, FAR = 2, 1.6
-"""So many tips are moved this many times further out, where a heavy tail shows itself."""
+"""So many tail probes are moved this many times further out, where a heavy tail shows itself."""
 BEYOND_DOUBT = 0.04
-"""A tip that is predicted to within this is not worth a call."""
+"""A tail probe that is predicted to within this is not worth a call."""
 MAX_DRIFT = 0.14
 """In the distribution function of any parameter. Two sets of 512 draws differ by 0.12 once in
 1,000."""
 SURPRISE, SURPRISE_PER_DIM = 1.0, 0.2
-"""A point that is higher than predicted by the larger of these, beyond its noise, has the tips
-tested again. In many dimensions, errors of 1 are the rule."""
+"""A point that is higher than predicted by the larger of these, beyond its noise, has the tail
+probes tested again. In many dimensions, errors of 1 are the rule."""
 
 
-def tips(state: State, count: int) -> Float[np.ndarray, "n d"]:
-    """Up to `count` tips, the least sure first."""
+def tail_probes(state: State, count: int) -> Float[np.ndarray, "n d"]:
+    """Up to `count` tail probes, the least sure first."""
     level = np.quantile(state.bulk.logdensities, LEVEL)
     ends = _straight_on(state, level)
     far = _unsure(state, _far_out(state, ends))[: min(NUM_FAR, count // 2)]

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from lajax.sampler.emulator import Emulator
-from lajax.sampler.posterior import BudgetSpent, Data, Posterior, may_call
+from lajax.sampler.posterior import Data, Posterior, may_call
 from lajax.sampler.sensitivity import sensitivity
+from lajax.sampler.stages import BudgetSpent, Stage
 
 NUDGE = 1e-13
 """A step, relative to a parameter's size, over which no smooth density changes."""
@@ -37,21 +38,27 @@ class Inspection(NamedTuple):
     quantum: float = 0.0
 
 
-def with_noise_at(posterior: Posterior, site: Data, scale: Float[np.ndarray, " full"]) -> Posterior:
+def with_noise_at(
+    posterior: Posterior, site: Data, scale: Float[np.ndarray, " full"]
+) -> Stage[Posterior]:
     """Measure the model's noise at one evaluated `site`. A deterministic model costs one call."""
     position, height = site.user_positions[0], site.logdensities[0]
     nudged = _nudged(posterior, position, scale, 1 + NUM_NUDGES)
     try:
-        heights = np.r_[height, posterior.evaluate_user(nudged[:1]).logdensities]
+        heights = np.r_[height, (yield from posterior.evaluate_user(nudged[:1])).logdensities]
         if not SUSPICIOUS < np.ptp(heights) < np.inf:
             return (
                 posterior.having(noise=0.0, is_random=False)
                 if np.ptp(heights) < np.inf
                 else posterior
             )
-        repeats = posterior.evaluate_user(np.tile(position, (NUM_REPEATS, 1)), repeat=True)
+        repeats = yield from posterior.evaluate_user(
+            np.tile(position, (NUM_REPEATS, 1)), repeat=True
+        )
         heights = np.r_[
-            heights, repeats.logdensities, posterior.evaluate_user(nudged[1:]).logdensities
+            heights,
+            repeats.logdensities,
+            (yield from posterior.evaluate_user(nudged[1:])).logdensities,
         ]
     except BudgetSpent:
         return posterior
@@ -61,36 +68,45 @@ def with_noise_at(posterior: Posterior, site: Data, scale: Float[np.ndarray, " f
     return posterior.having(noise=noise, is_random=bool(np.any(repeats.logdensities != height)))
 
 
-def inspect(emulator: Emulator, data: Data, done: Inspection) -> tuple[Posterior, Inspection]:
-    """The emulator's own posterior, or a new one if `data` and a few calls show a new quirk."""
-    posterior, quirks = emulator.posterior, emulator.posterior.quirks
+def inspect(
+    emulator: Emulator, data: Data, done: Inspection
+) -> Stage[tuple[Posterior, Inspection]]:
+    """The emulator's own posterior, or a new one if `data` and a few calls show a new
+    irregularity."""
+    posterior, irregularities = emulator.posterior, emulator.posterior.irregularities
     scale = np.ptp(data.user_positions[emulator.fitted], axis=0)
     if not done.quantum and (quantum := _quantum(posterior, data)) > NEGLIGIBLE_NOISE:
-        noise = max(quirks.noise, quantum / 12**0.5)
+        noise = max(irregularities.noise, quantum / 12**0.5)
         return posterior.having(noise=noise), done._replace(
             quantum=quantum, has_remeasured_noise=True
         )
-    if quirks.floor is None and not done.quantum and (floor := _floor(posterior, data)) is not None:
+    if (
+        irregularities.floor is None
+        and not done.quantum
+        and (floor := _floor(posterior, data)) is not None
+    ):
         return posterior.having(floor=floor), done
     failures = data.select(
         data.failed & may_call(posterior.density, posterior.coordinates.box, data.user_positions)
     )
-    if quirks.floor is None and len(failures.values) >= done.next_retry:
+    if irregularities.floor is None and len(failures.values) >= done.next_retry:
         done = done._replace(next_retry=2 * len(failures.values))
-        if _recovers(emulator, failures, scale):
+        if (yield from _recovers(emulator, failures, scale)):
             return posterior.having(fails_at_random=True), done
     is_rough = emulator.regression.noise_at(emulator.points(data.best[None]))[0] > ROUGH
-    if not done.has_remeasured_noise and quirks.states_noise:
+    if not done.has_remeasured_noise and irregularities.states_noise:
         return with_stated_noise(posterior, data), done._replace(has_remeasured_noise=True)
-    if not done.has_remeasured_noise and (is_rough or quirks.noise):
+    if not done.has_remeasured_noise and (is_rough or irregularities.noise):
         # Noise often differs between the start and the mode. The highest point is not used,
         # since with noise it is the luckiest.
         site = data.select(np.argsort(-data.logdensities)[:3][-1:])
         measured = (
-            with_noise_at(posterior, site, scale) if site.logdensities[0] > -np.inf else posterior
+            (yield from with_noise_at(posterior, site, scale))
+            if site.logdensities[0] > -np.inf
+            else posterior
         )
         done = done._replace(has_remeasured_noise=True)
-        return posterior if measured.quirks == quirks else measured, done
+        return posterior if measured.irregularities == irregularities else measured, done
     return posterior, done
 
 
@@ -144,12 +160,12 @@ def _floor(posterior: Posterior, data: Data) -> Any:
     return deep.values[first[counts.argmax()]] if is_floor else None
 
 
-def _recovers(emulator: Emulator, failures: Data, scale: np.ndarray) -> bool:
+def _recovers(emulator: Emulator, failures: Data, scale: np.ndarray) -> Stage[bool]:
     """Whether the model works when it is called again beside the most central of `failures`."""
     radii = np.linalg.norm(emulator.points(failures.positions), axis=1)
     nudged = _nudged(emulator.posterior, failures.user_positions[radii.argmin()], scale, 1)
     try:
-        again = emulator.posterior.evaluate_user(nudged)
+        again = yield from emulator.posterior.evaluate_user(nudged)
     except BudgetSpent:
         return False
     return not again.failed.all()
