@@ -86,8 +86,12 @@ class Emulator:
         guess: Hyperparameters | None,
         unit: float = 1.0,
         headroom: float = HEADROOM,
+        max_steps: int | None = None,
     ) -> "Emulator":
-        """Fit to `data`, whose log-density varies by about `unit` over a whitened unit."""
+        """Fit to `data`, whose log-density varies by about `unit` over a whitened unit.
+
+        The hyperparameters are tuned from `guess` for at most `max_steps`: with 0, not at all.
+        """
         excess = excess_depth(posterior, data, whitening, unit)
         # Among equals the newest come first, since they were chosen to mend the last fit.
         ranked = np.lexsort((-np.arange(len(excess)), excess))[:MAX_TREND_POINTS]
@@ -113,7 +117,7 @@ class Emulator:
             stated,
             num_informed(len(whitening.center)) * is_large,
         )
-        regression = Regression.fit(observations, guess)
+        regression = Regression.fit(observations, guess, max_steps)
         ceiling = np.inf if posterior.has_simulator else values.max() + headroom
         trend = regression.trend(values, ceiling)
         emulator = cls(

@@ -3,9 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from lajax.surrogate.gp.covariance import MAX_LOG_ENVELOPE, features
 from lajax.surrogate.gp.informed import informed_whitening
-from lajax.surrogate.gp.regression import Hyperparameters, Observations, Regression, misfit
-from lajax.surrogate.gp.trend import MAX_LOG_ENVELOPE, features
+from lajax.surrogate.gp.likelihood import Misfit
+from lajax.surrogate.gp.noise import noise_features
+from lajax.surrogate.gp.regression import Hyperparameters, Observations, Regression
 
 
 def observe(function, count, dim, remote=False):
@@ -16,7 +18,7 @@ def observe(function, count, dim, remote=False):
 
 
 def log_marginal_misfit(h, observations):
-    """The same quantity as `misfit`, from the formulas in the docstrings, for JAX to
+    """The same quantity as `Misfit`, from the formulas in the docstrings, for JAX to
     differentiate."""
     z, y, dim = observations.points, observations.targets, observations.points.shape[1]
     shear = h.shear.reshape(dim, dim) if h.shear.size else 0
@@ -25,7 +27,7 @@ def log_marginal_misfit(h, observations):
     envelope = jnp.exp(MAX_LOG_ENVELOPE * jnp.tanh(z @ h.tilt / MAX_LOG_ENVELOPE))
     drift = jnp.polyval(jnp.exp(2 * h.drift)[::-1], z @ z.T / dim)
     design = features(z, observations.axes)
-    noise = jnp.exp(2 * (h.noise[0] + observations.noise_features @ h.noise_slopes))
+    noise = jnp.exp(2 * (h.noise[0] + noise_features(observations) @ h.noise_slopes))
     noise += jnp.exp(2 * h.noise[1]) * observations.excess_depth**2 + observations.stated_variances
     matrix = design * jnp.exp(2 * h.groups)[h.feature_groups] @ design.T + jnp.diag(noise)
     matrix += drift * jnp.outer(envelope, envelope) / separation**2
@@ -42,7 +44,7 @@ def test_the_hand_derived_gradient_is_the_one_that_jax_finds(num_informed):
     center, _ = Hyperparameters.prior(observations)
     flat = np.concatenate(center)
     point = center.with_values(flat + 0.3 * np.random.default_rng(1).normal(size=flat.size))
-    value, gradient = misfit(point, observations, features(observations.points, observations.axes))
+    value, gradient = Misfit(observations)(point)
     with jax.enable_x64(True):
         expected = jax.jit(jax.value_and_grad(lambda h: log_marginal_misfit(h, observations)))(
             point
@@ -108,3 +110,11 @@ def test_near_duplicates_far_from_the_centre_can_be_fitted_from_any_guess():
     regression = Regression.fit(observations, corner._replace(lengths=center.lengths - 5))
     trend = regression.trend(observations.targets, np.inf)
     np.testing.assert_allclose(trend(points), observations.targets, atol=0.1)
+
+
+def test_a_guess_can_be_kept_without_tuning():
+    observations = observe(lambda x: np.exp(x[:, 0]) * x[:, 1], 30, 2)
+    guess, _ = Hyperparameters.prior(observations)
+    kept, moved = (Regression.fit(observations, guess, steps).hyperparameters for steps in (0, 2))
+    np.testing.assert_array_equal(np.concatenate(kept), np.concatenate(guess))
+    assert Misfit(observations)(moved)[0] < Misfit(observations)(guess)[0]
