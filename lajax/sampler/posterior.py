@@ -15,7 +15,7 @@ from scipy.stats import chi2
 from lajax.models.outputs import failed_rows
 from lajax.sampler.driver import Table
 from lajax.sampler.stages import BudgetSpent, Request, Stage
-from lajax.target.coordinates import Box, Coordinates
+from lajax.target.coordinates import LOG, Box, Coordinates
 from lajax.target.density import Density
 
 MANY_INPUTS = 12
@@ -32,6 +32,8 @@ class Data(NamedTuple):
     logdensities: Float[np.ndarray, " n"]
     sds: Float[np.ndarray, "n ..."]
     """The noise that the model stated for `values`, or NaN."""
+    gradients: Float[np.ndarray, "n outputs inputs"]
+    """Of the flattened `values` by `inputs`. NaN where absent; of size zero if there are none."""
 
     @property
     def failed(self) -> Bool[np.ndarray, " n"]:
@@ -45,7 +47,14 @@ class Data(NamedTuple):
         return Data(*(column[rows] for column in self))
 
     def join(self, other: "Data") -> "Data":
-        return Data(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+        shape = max(self.gradients.shape[1:], other.gradients.shape[1:])
+        parts = [
+            data
+            if data.gradients.size
+            else data._replace(gradients=np.full((len(data.values), *shape), np.nan))
+            for data in (self, other)
+        ]
+        return Data(*(np.concatenate(pair) for pair in zip(*parts, strict=True)))
 
 
 class Irregularities(NamedTuple):
@@ -59,6 +68,8 @@ class Irregularities(NamedTuple):
     floor: Any = None
     """A value that it returns in place of -inf."""
     fails_at_random: bool = False
+    wrong_gradients: str = ""
+    """How its derivatives disagree with its values, if they do. They are then left out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,11 +193,44 @@ class Posterior:
         if sds is None:
             sds = np.full(len(values), np.nan)
         inputs = self.inputs(positions)
-        return Data(user_positions, positions, inputs, values, logdensities, sds)
+        gradients = self._gradients(user_positions, inputs)
+        return Data(user_positions, positions, inputs, values, logdensities, sds, gradients)
+
+    def _gradients(self, user_positions: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """Those on record at `user_positions`, by the chain rule in the inputs' coordinates."""
+        recorded = getattr(self.evaluator, "gradients", None)
+        if recorded is None or self.irregularities.wrong_gradients or len(inputs) == 0:
+            return np.empty((len(inputs), 0, 0))
+        known, wanted = map(self.density.inputs_rows, (self.evaluator.positions, user_positions))
+        has_any = np.isfinite(recorded).any(axis=(1, 2))
+        row_of = {known[row].tobytes(): row for row in np.flatnonzero(has_any)}
+        rows = np.array([row_of.get(each.tobytes(), -1) for each in wanted])
+        gradients = recorded[rows][:, :, self.input_coordinates.free]
+        gradients[rows < 0] = np.nan
+        with np.errstate(all="ignore"):
+            gradients = _pulled_back(self.input_coordinates, inputs, gradients)
+        return np.where(np.isfinite(gradients), gradients, np.nan)
 
     def converted(self, data: Data) -> Data:
         """`data`, which came from other coordinates, in these."""
         return self.describe(data.user_positions, data.values, data.sds)
+
+
+def _pulled_back(
+    coordinates: Coordinates,
+    points: Float[np.ndarray, "n d"],
+    gradients: Float[np.ndarray, "n outputs d"],
+) -> Float[np.ndarray, "n outputs d"]:
+    """`gradients` by the user's free parameters, as gradients by `coordinates`."""
+    slopes = np.exp(coordinates.log_slopes(coordinates.uncoupled(points)[0]))
+    slopes *= np.where(coordinates.kinds == LOG, np.sign(coordinates.b), 1)
+    gradients = gradients * slopes[:, None]
+    if not coordinates.couplings:
+        return gradients
+    # The imaginary part of a tiny imaginary step is the derivative, with no cancellation.
+    step = 1e-100
+    moved = coordinates.uncoupled(points[:, None] + 1j * step * np.eye(points.shape[1]))[0]
+    return gradients @ (moved.imag / step).transpose(0, 2, 1)
 
 
 def may_call(density: Density, box: Box, user_positions: np.ndarray) -> Bool[np.ndarray, " n"]:
