@@ -16,6 +16,8 @@ MAX_SIMULATOR_DIM = 100
 """Those of a ForwardModel, whose outputs need only be learned well in the informed directions."""
 DEFAULT_SCALE = 0.25
 """Of the start's own size: short enough that the first steps do not change a parameter's sign."""
+VAGUE_RATIO = 1e12
+"""Of a prior's quartiles. Beyond it, as for gamma(0.001), the start sets the first steps."""
 
 
 class Region(NamedTuple):
@@ -48,7 +50,9 @@ class Region(NamedTuple):
         starts = np.array(
             [_flat_start(layout, prior, x, start_name(i)) for i, x in enumerate(given)]
         )
-        box = _box(layout, prior, read_bounds(layout, bounds, starts[0]))
+        given_limits = read_bounds(layout, bounds, starts[0])
+        prior = None if prior is None else prior.turned_to(given_limits)
+        box = _box(layout, prior, given_limits)
         if prior is not None:
             starts = box.wrap(np.where(np.isnan(starts), _middle(prior, box), starts))
         for index, start in enumerate(starts):
@@ -61,8 +65,12 @@ class Region(NamedTuple):
         _require(is_valid, layout, "scale must be positive and finite", flat_scale)
         return cls(layout, box, prior, starts, initial_position is not None, flat_scale)
 
+    @property
+    def is_free(self) -> np.ndarray:
+        return self.box.lower < self.box.upper
+
     def check_size(self, has_simulator: bool) -> None:
-        dim = int(np.sum(self.box.lower < self.box.upper))
+        dim = int(self.is_free.sum())
         if dim == 0:
             raise ValueError("Every parameter is fixed, so there is nothing to sample.")
         if dim > (MAX_SIMULATOR_DIM if has_simulator else MAX_DIM):
@@ -76,8 +84,10 @@ class Region(NamedTuple):
         """The given scale; or else a share of the start's size, or of the prior's width."""
         guess = np.where(start == 0, 1.0, DEFAULT_SCALE * np.abs(start))
         if self.prior is not None:
-            low, high = self.prior.quantile(np.outer([0.25, 0.75], np.ones(len(start))))
-            guess = DEFAULT_SCALE * np.abs(high - low)
+            low, high = self.prior.marginal_quantile(np.outer([0.25, 0.75], np.ones(len(start))))
+            # The width of a prior that spans many decades says nothing of the scale at the start.
+            is_vague = (low > 0) & (high / VAGUE_RATIO > low) | (high == low) & self.is_free
+            guess = np.where(is_vague, guess, DEFAULT_SCALE * np.abs(high - low))
         return np.where(np.isnan(self.scale), guess, self.scale)
 
 
@@ -104,13 +114,14 @@ def _box(layout: Layout, prior: Prior | None, limits: np.ndarray) -> Box:
     overlaps = (lower < upper) | (is_fixed & (lower == upper))
     _require(overlaps, layout, "bounds must overlap the prior's range", limits.T)
     # A circle with a piece cut out is an ordinary range.
-    return Box(lower, upper, prior.is_periodic & (lower == support[0]) & (upper == support[1]))
+    is_whole = upper - lower >= (1 - 1e-12) * (support[1] - support[0])
+    return Box(lower, upper, prior.is_periodic & is_whole)
 
 
 def _middle(prior: Prior, box: Box) -> np.ndarray:
     """The median of each parameter's prior within `box`, or if need be some other point in it."""
     levels = np.linspace(0, 1, 201)[1:-1]
-    quantiles = prior.quantile(np.outer(levels, np.ones(len(box.lower))))
+    quantiles = prior.marginal_quantile(np.outer(levels, np.ones(len(box.lower))))
     middle = []
     for column, low, high in zip(quantiles.T, box.lower, box.upper, strict=True):
         inside = column[(low <= column) & (column <= high)]

@@ -23,6 +23,8 @@ def read_bounds(layout: Layout, bounds: Any, start: Float[np.ndarray, " d"]) -> 
     """`start` tells apart two readings of the same numbers. It is NaN where there is none."""
     if bounds is None:
         return _sides(layout, (None, None))
+    if isinstance(bounds, Bounds) and bounds.lb.shape == (layout.size,) and not _is_named(layout):
+        return _checked(layout, _sides(Layout.of(np.zeros(layout.size)), _as_sides(bounds)))
     if isinstance(bounds, Bounds) or _is_named_sides(bounds):
         return _checked(layout, _sides(layout, _as_sides(bounds)))
     if by_label(bounds) is not None:
@@ -64,7 +66,7 @@ def _sides(layout: Layout, sides: Any) -> Limits:
 
 def _pairs(layout: Layout, bounds: Any) -> Limits | None:
     """The limits, if `bounds` can be one pair for each entry of a position without names."""
-    if by_label(layout.skeleton) is not None or any(layout.labels):
+    if _is_named(layout):
         return None
     try:
         table = np.array(bounds, dtype=object)
@@ -96,6 +98,10 @@ def _by_name(layout: Layout, bounds: Any, start: np.ndarray) -> Limits:
         except ValueError as error:
             raise ValueError(f"For {name}: {error}") from None
     return limits
+
+
+def _is_named(layout: Layout) -> bool:
+    return by_label(layout.skeleton) is not None or any(layout.labels)
 
 
 def _is_named_sides(bounds: Any) -> bool:
@@ -136,4 +142,5 @@ def _in_words(layout: Layout, limits: Limits) -> str:
 
 
 def _spelled(limits: Limits) -> str:
-    return f"scipy.optimize.Bounds({limits[0].tolist()}, {limits[1].tolist()})"
+    call = f"scipy.optimize.Bounds({limits[0].tolist()}, {limits[1].tolist()})"
+    return call.replace("inf", "np.inf")

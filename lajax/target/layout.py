@@ -4,6 +4,7 @@ A flat vector holds the arrays in JAX's order, which sorts a dict's keys. Whatev
 user has the keys in the user's own order, and whatever comes from the user is matched by label.
 """
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from lajax.target.constants import Text, as_written, with_texts, without_texts
 from lajax.target.labels import Axis, Labelled, aligned, array_axes, array_labels, by_label
 
 ABSENT = object()
@@ -38,6 +40,10 @@ class Layout:
     """For each array, the labels along its last axis, if it came with any."""
     axes: tuple[tuple[Axis, ...], ...] = field(compare=False)
     """For each array, the name and labels of every axis; () if it came with none."""
+    integers: dict[int, Any] = field(default_factory=dict, compare=False)
+    """The arrays that a prior fixes at integers or booleans, by number, as they were written."""
+    texts: tuple[Text, ...] = field(default=(), compare=False)
+    """The strings that a prior fixes. Only the user's functions see them."""
 
     @classmethod
     def of(cls, position: PyTree, batch_axes: int = 0) -> "Layout":
@@ -99,9 +105,20 @@ class Layout:
         """Give NumPy or JAX vectors the user's structure. Leading axes are kept."""
         return self._assemble(self._split(flat))
 
+    def argument(self, flat: Any) -> PyTree:
+        """What a user's function is given at one position, which may be traced."""
+        leaves = self._split(flat)
+        for leaf, written in self.integers.items():
+            leaves[leaf] = copy.copy(written)
+        return with_texts(self._assemble(leaves), self.texts)
+
     def each(self, flat: Float[np.ndarray, "n d"]) -> Iterator[PyTree]:
-        """The positions one by one, as writable copies, with scalars that are Python floats."""
-        return map(self._assemble, zip(*self._split(np.array(flat, np.float64)), strict=True))
+        """`argument` for each position, in writable copies, with scalars that are Python floats."""
+        columns = self._split(np.array(flat, np.float64))
+        for leaf, written in self.integers.items():
+            columns[leaf] = [as_written(written, value) for value in columns[leaf]]
+        positions = map(self._assemble, zip(*columns, strict=True))
+        return (with_texts(each, self.texts) for each in positions) if self.texts else positions
 
     def flatten(self, tree: PyTree, name: str, batch_axes: int = 0) -> Float[np.ndarray, "... d"]:
         """Join `tree` into float64 vectors. Errors call it `name`."""
@@ -142,6 +159,7 @@ class Layout:
 
     def parts(self, tree: PyTree, name: str, is_partial: bool = False) -> list[Any]:
         """What `tree` holds in the place of each array; `ABSENT` where a partial one has none."""
+        tree = without_texts(tree, self.texts, name)
         try:
             found = dict(_match(self.skeleton, tree, is_partial))
         except (TypeError, ValueError):
@@ -286,7 +304,7 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 def _as_floats(leaf: Any, name: str) -> np.ndarray:
     try:
-        array = np.asarray(leaf)
+        array = np.asarray(leaf, float if isinstance(leaf, int) else None)  # of any size
         if array.dtype.kind not in "OSUcV":
             return array.astype(np.float64)
     except ValueError:

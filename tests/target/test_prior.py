@@ -9,8 +9,8 @@ from scipy import stats
 from lajax import Periodic
 from lajax.sampler.region import Region
 from lajax.target.density import Density
-from lajax.target.distributions import STANDARD_LOGPDFS
 from lajax.target.prior import Prior
+from lajax.target.scipy_priors import STANDARD_LOGPDFS
 
 SHAPES = {"loguniform": (0.1, 5), "truncnorm": (-1, 2), "beta": (2, 3)}
 FROZEN = [
@@ -25,6 +25,7 @@ def logpdfs(prior, positions):
 
 def test_scipys_families_are_scipys_own_densities():
     prior = Prior.of(FROZEN)
+    assert sum(factor.distribution.calls_host for factor in prior.factors) == 1
     draws = prior.quantile(np.random.default_rng(0).uniform(size=(20, len(FROZEN))))
     expected = sum(each.logpdf(column) for each, column in zip(FROZEN, draws.T, strict=True))
     np.testing.assert_allclose(logpdfs(prior, draws), expected, rtol=1e-10)
@@ -85,7 +86,7 @@ def test_a_start_gives_shapes_and_may_leave_names_out():
         ([0, 1], "a range or fixed values"),
         ((0, np.inf), "must be finite"),
         ((1, 0), "low < high"),
-        ("wide", "must be a continuous"),
+        (None, "must be a continuous"),
     ],
 )
 def test_what_is_not_a_prior_is_refused_by_name(given, message):
