@@ -175,7 +175,7 @@ def from_scipy(given: Any) -> Distribution:
     """`given` has a `logpdf` and a `support`."""
     kind = type(given)
     if issubclass(kind, stats.rv_continuous):
-        if given is getattr(stats, given.name, None):
+        if any(given is stock for stock in vars(stats).values()):
             shapes = f"{given.shapes}, " if given.shapes else ""
             raise ValueError(
                 f"it needs its parameters, as in scipy.stats.{given.name}({shapes}loc, scale)"
