@@ -11,6 +11,9 @@ import lajax
 from lajax.kernel.refinement import Check
 from lajax.kernel.state import LAInfo, LAState
 from lajax.models.evaluations import Evaluations
+from lajax.results.analysis.fit import GoodnessOfFit, Residual
+from lajax.results.analysis.identifiability import Identifiability
+from lajax.results.analysis.trade_offs import TradeOff
 from lajax.results.diagnostics import Diagnostics
 from lajax.results.problems import Problem
 from lajax.results.result import Mode
@@ -73,6 +76,7 @@ ADDITIONS = {
     "Observations": "(data, sd=None, errors='normal', *, df=None, labels=None)",
     "Periodic": "(low, high)",
     "Estimate": "(value, sd)",
+    "Result.report": "(path)",
     "Result.to_dataframe": "()",
     "Surrogate.logdensity": "(position)",
     "Surrogate.predict": "(position)",
@@ -88,8 +92,12 @@ NAMES = {name for name in CALLABLES if "." not in name} | {"ConvergenceWarning",
 FIELDS = {
     lajax.Result: (
         "draws num_evaluations converged evaluations diagnostics sample_stats modes log_evidence "
-        "log_evidence_error derived surrogate"
+        "log_evidence_error derived surrogate identifiability goodness_of_fit"
     ),
+    Identifiability: "contraction free one_sided at_bound trade_offs",
+    TradeOff: "names expression gain value sd",
+    GoodnessOfFit: "p_value worst fault",
+    Residual: "label observed predicted z",
     Mode: "position weight",
     Problem: "kind",
     Evaluations: "positions values sds derived",

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 from lajax.kernel.proposals import _Moments
 from lajax.kernel.state import LAState
 from lajax.models.evaluations import Evaluations
+from lajax.results.analysis.fit import Fit, GoodnessOfFit, Residual
+from lajax.results.analysis.marginal_priors import MarginalPriors
+from lajax.results.analysis.observed import Observed
 from lajax.results.diagnostics import Diagnostics
 from lajax.results.surrogate import Surrogate
 from lajax.surrogate.gp.compression import Expansion
@@ -20,12 +23,21 @@ from lajax.surrogate.mixture import Mixture
 from lajax.surrogate.patch import Patch, Territory
 from lajax.target.coordinates import Box, Coordinates
 from lajax.target.coupling import Coupling
+from lajax.target.dataset import DataSet
+from lajax.target.tables import Axis
 
 FIELDS = {
     "result": (
         "draws num_evaluations evaluations diagnostics sample_stats modes log_evidence "
-        "log_evidence_error derived surrogate"
+        "log_evidence_error derived surrogate goodness_of_fit priors=_priors observed=_observed"
     ),
+    "goodness_of_fit": "p_value worst fault fits",
+    "residual": "label observed predicted z",
+    "fit": "outputs replicates residuals p_value",
+    "priors": "limits quantiles variances",
+    "observed": "data outputs parameters",
+    "data_set": "path values axes errors df sd named_sds",
+    "axis": "name labels",
     "mode": "position weight",
     "evaluations": "positions values sds derived",
     "diagnostics": (
@@ -70,6 +82,13 @@ class Record(NamedTuple):
 def table(**more: type) -> dict[str, Record]:
     """The only classes that a file can name. `more` are those that import this module."""
     kinds = more | {
+        "goodness_of_fit": GoodnessOfFit,
+        "residual": Residual,
+        "fit": Fit,
+        "priors": MarginalPriors,
+        "observed": Observed,
+        "data_set": DataSet,
+        "axis": Axis,
         "evaluations": Evaluations,
         "diagnostics": Diagnostics,
         "surrogate": Surrogate,

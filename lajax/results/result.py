@@ -1,7 +1,11 @@
 """What `sample` returns."""
 
 import os
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +14,22 @@ from jaxtyping import PyTree
 from lajax.extras import require
 from lajax.models.evaluations import Evaluations
 from lajax.results import archive, records
+from lajax.results.analysis.fit import BAND, GoodnessOfFit
+from lajax.results.analysis.identifiability import Identifiability, identifiability
+from lajax.results.analysis.marginal_priors import MarginalPriors
+from lajax.results.analysis.observed import Observed, predicted
 from lajax.results.diagnostics import Diagnostics
-from lajax.results.summary import Summary, Table, summarize
+from lajax.results.inference_data import Variable, data_groups, inference_data
+from lajax.results.report.page import Contents, page
+from lajax.results.summary import Summary, Table, Text, describe, in_one_piece, summarize
 from lajax.results.surrogate import Surrogate
+from lajax.target.coordinates import Box
+from lajax.target.density import Density
 from lajax.target.layout import Layout
+from lajax.target.prior import Prior
+
+NUM_PREDICTIONS = 256
+"""Draws behind the band of a simulator's outputs, in a report without data."""
 
 
 class Mode(NamedTuple):
@@ -50,6 +66,8 @@ class Result:
         The model's derived quantities by name, with leading axes (chain, draw).
     surrogate
         The learned ``logdensity``, and a ForwardModel's ``predict``.
+    goodness_of_fit
+        A posterior predictive check, with a ``p_value``. None without `Observations`.
     """
 
     draws: PyTree
@@ -62,28 +80,40 @@ class Result:
     log_evidence_error: float = np.nan
     derived: dict[str, np.ndarray] = field(default_factory=dict)
     surrogate: Surrogate | None = None
+    goodness_of_fit: GoodnessOfFit | None = None
+    _priors: MarginalPriors | None = None
+    _observed: tuple[Observed, ...] = ()
 
     @property
     def converged(self) -> bool:
         """Whether every check passed. If not, `summary` says why and what to do."""
         return not self.diagnostics.problems
 
+    @cached_property
+    def identifiability(self) -> Identifiability:
+        """How far the data narrowed each prior, and which parameters only trade off."""
+        layout, periods = layout_of(self), self.diagnostics.periods
+        modes = [layout.flatten(mode.position, "mode") for mode in self.modes]
+        return identifiability(
+            layout,
+            pooled_draws(self),
+            _marginal_priors(self),
+            np.zeros(layout.size) if periods is None else periods,
+            np.reshape(modes, (len(modes), layout.size)),
+        )
+
     def summary(self) -> Summary:
         """A table of estimates, with the calls spent and the verdict. It is a string."""
-        layout = layout_of(self)
-        return summarize(
-            Table(*flat_draws(self), layout.order),
-            _derived_table(self),
-            self.diagnostics,
-            [(layout.describe(layout.flatten(m.position, "mode")), m.weight) for m in self.modes],
-            (self.log_evidence, self.log_evidence_error),
-            (self.num_evaluations, len(self.evaluations.values)),
-        )
+        return summarize(_text(self), self.diagnostics, self.goodness_of_fit)
+
+    def report(self, path: str | os.PathLike) -> None:
+        """Write the verdict, estimates, plots and fit as one HTML page that needs no network."""
+        Path(path).expanduser().write_text(page(_contents(self)), encoding="utf-8")
 
     def to_dataframe(self) -> Any:
         """A pandas table, with a row a draw and a column a coordinate or derived value."""
         pandas = require("pandas", extra="pandas")
-        parameters, derived = Table(*flat_draws(self), layout_of(self).order), _derived_table(self)
+        parameters, derived = _parameter_table(self), _derived_table(self)
         shape = parameters.draws.shape[:2]
         columns = {
             table.names[index]: table.draws[..., index].ravel()
@@ -94,40 +124,37 @@ class Result:
         return pandas.DataFrame(columns, index)
 
     def to_arviz(self) -> Any:
-        """The draws and sample statistics: `InferenceData` in ArviZ 0.x, a `DataTree` in 1.x."""
-        arviz = require("arviz", extra="arviz")
+        """The draws and sample statistics: `InferenceData` in ArviZ 0.x, a `DataTree` in 1.x.
+
+        With `Observations` it also has the data, replicates of them, and their log-likelihood.
+        """
         layout = layout_of(self)
         names, leaves = layout.leaf_names, layout.parts(self.draws, "draws")
-        if len(set(names) - {"chain", "draw"}) < len(names):
-            raise ValueError(
-                f"ArviZ needs distinct parameter names other than 'chain' and 'draw'; got {names}."
-            )
-        posterior = {names[leaf]: np.asarray(leaves[leaf]) for leaf in layout.leaf_order}
+        posterior = [
+            Variable(names[leaf], np.asarray(leaves[leaf]), layout.axes[leaf])
+            for leaf in layout.leaf_order
+        ]
         groups = {
-            "posterior": posterior | _renamed_derived(self),
-            "sample_stats": dict(self.sample_stats),
+            "posterior": posterior + [Variable(*x) for x in _renamed_derived(self).items()],
+            "sample_stats": [Variable(*x) for x in self.sample_stats.items()],
         }
-        labelled = {
-            name: labels for name, labels in zip(names, layout.labels, strict=True) if labels
-        }
-        axes = {
-            "dims": {name: [f"{name}_label"] for name in labelled},
-            "coords": {f"{name}_label": list(labels) for name, labels in labelled.items()},
-        }
-        is_old = arviz.__version__.startswith("0.")
-        data = arviz.from_dict(**groups, **axes) if is_old else arviz.from_dict(groups, **axes)
+        if self._observed:
+            outputs = _predicted(self, pooled_draws(self))
+            groups |= data_groups(self._observed, flat_draws(self)[1], outputs)
+            if outputs is None:
+                warnings.warn(
+                    "posterior_predictive and log_likelihood are left out. They need the model's "
+                    "inputs, which a saved result does not hold: use dataclasses.replace(result, "
+                    "surrogate=result.surrogate.with_functions(model, ...)).",
+                    stacklevel=2,
+                )
         attributes = {
             "log_evidence": self.log_evidence,
             "log_evidence_error": self.log_evidence_error,
+            "num_evaluations": int(self.num_evaluations),
+            "converged": int(self.converged),  # netCDF has no booleans.
         }
-        data.attrs.update(attributes)
-        data["posterior"].attrs.update(
-            attributes,
-            inference_library="lajax",
-            num_evaluations=int(self.num_evaluations),
-            converged=int(self.converged),  # netCDF has no booleans.
-        )
-        return data
+        return inference_data(groups, attributes)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write this result to one file, for `lajax.load`."""
@@ -152,6 +179,80 @@ def flat_draws(result: Result) -> tuple[list[str], np.ndarray]:
     """The name of each coordinate, and the draws with shape (chain, draw, coordinate)."""
     layout = layout_of(result)
     return layout.names, layout.flatten(result.draws, "draws", batch_axes=2)
+
+
+def pooled_draws(result: Result) -> np.ndarray:
+    """The draws of all chains, with shape (draw, coordinate)."""
+    draws = flat_draws(result)[1]
+    return draws.reshape(-1, draws.shape[-1])
+
+
+def _parameter_table(result: Result) -> Table:
+    return Table(*flat_draws(result), layout_of(result).order)
+
+
+def _text(result: Result) -> Text:
+    layout = layout_of(result)
+    return describe(
+        _parameter_table(result),
+        _derived_table(result),
+        result.diagnostics,
+        [(layout.describe(layout.flatten(m.position, "mode")), m.weight) for m in result.modes],
+        (result.log_evidence, result.log_evidence_error),
+        (result.num_evaluations, len(result.evaluations.values)),
+    )
+
+
+def _contents(result: Result) -> Contents:
+    draws, bands = pooled_draws(result), None
+    if not result._observed and (
+        outputs := _predicted(result, draws[:: 1 + len(draws) // NUM_PREDICTIONS])
+    ):
+        bands = np.quantile(np.concatenate([rows for _, rows in outputs]), BAND, axis=0)
+    return Contents(
+        _text(result),
+        in_one_piece(_parameter_table(result), result.diagnostics),
+        _derived_table(result),
+        result.diagnostics,
+        _marginal_priors(result),
+        result.identifiability,
+        layout_of(result).flatten(result.identifiability.contraction, "contraction"),
+        result.goodness_of_fit,
+        result._observed,
+        bands,
+    )
+
+
+def _predicted(result: Result, draws: np.ndarray) -> Iterator[tuple[slice, np.ndarray]] | None:
+    """None for a log-density, or for a loaded surrogate that lacks what it needs to predict."""
+    surrogate = result.surrogate
+    if surrogate is None or surrogate.output_shape is None:
+        return None
+    is_reordered = np.any(np.diff(_places(result, surrogate)) != 1)
+    if surrogate.density is None and ("inputs" in surrogate.functions or is_reordered):
+        return None
+    return predicted(surrogate, layout_of(result), draws)
+
+
+def _places(result: Result, surrogate: Surrogate) -> np.ndarray:
+    """Where each coordinate stood in the run. A class loaded as a dict changes its order."""
+    return layout_of(result).flatten(surrogate.numbering, "position").astype(int)
+
+
+def _marginal_priors(result: Result) -> MarginalPriors:
+    layout, surrogate, priors = layout_of(result), result.surrogate, result._priors
+    if surrogate is None:
+        return priors or MarginalPriors.unknown(Box.unbounded(layout.size))
+    places = _places(result, surrogate)
+    if priors is None:  # A file of version 2. Its surrogate has the bounds, and often the prior.
+        box = Box(*(side[0] for side in surrogate.patches.territory.coordinates.box))
+        priors = MarginalPriors.unknown(box)
+        if not {"prior", "logprior_fn"} & set(surrogate.functions):
+            factors = surrogate.prior_factors
+            prior = Prior.from_description(layout, factors) if factors else None
+            draws = pooled_draws(result)[:, places.argsort()]
+            priors = MarginalPriors.of(Density.of(layout, None, None, prior), box, draws)
+    return MarginalPriors(*(array[..., places] for array in priors))
 
 
 def _renamed_derived(result: Result) -> dict[str, np.ndarray]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from lajax.results.analysis.fit import GoodnessOfFit
 from lajax.results.diagnostics import Diagnostics, unwrapped
 
 HEADER = ("", "mean", "sd", "5%", "95%", "ess_bulk", "ess_tail", "r_hat")
@@ -37,24 +38,35 @@ class Table(NamedTuple):
     order: list[int]
 
 
-def summarize(
+class Text(NamedTuple):
+    """A result in figures and sentences, which the summary and the report share."""
+
+    title: str
+    rows: list[tuple[str, ...]]
+    """Under `HEADER`: the parameters, and then the derived values."""
+    findings: list[str]
+    """About the posterior."""
+    checks: list[str]
+    """About the computation."""
+
+
+def describe(
     parameters: Table,
     derived: Table,
     diagnostics: Diagnostics,
     modes: list[tuple[str, float]],
     evidence: tuple[float, float],
     counts: tuple[int, int],
-) -> Summary:
+) -> Text:
     """`modes` are positions in words, with weights. `counts` are the calls and the evaluations."""
-    (num_chains, num_draws, size), (num_calls, num_evaluations) = parameters.draws.shape, counts
+    (num_chains, num_draws, _), (num_calls, num_evaluations) = parameters.draws.shape, counts
     title = (
         f"{_count(num_chains, 'chain')} of {_count(num_draws, 'draw')}, "
         f"for {_count(num_calls, 'model call')}"
     )
     if num_evaluations > num_calls:
         title += f" ({_count(num_evaluations, 'evaluation')} with those already paid for)"
-    periods = np.zeros(size) if diagnostics.periods is None else diagnostics.periods
-    draws = unwrapped(parameters.draws, periods)
+    draws = in_one_piece(parameters, diagnostics).draws
     rows = [
         (parameters.names[i], *_estimates(draws[..., i]), *_mixing(diagnostics, i))
         for i in parameters.order
@@ -63,32 +75,49 @@ def summarize(
         (derived.names[i], *_estimates(derived.draws[..., i]), *"---")
         for i in derived.order[:MAX_DERIVED_ROWS]
     ]
-    notes = [
-        *_findings(modes, evidence),
-        *_costs(diagnostics),
-        *_notes(diagnostics),
-        *diagnostics.notes,
-    ]
-    if len(derived.order) > MAX_DERIVED_ROWS:
-        notes.insert(
-            0, f"{len(derived.order) - MAX_DERIVED_ROWS:,} more derived values are not shown."
+    findings = [*_derived_notes(derived), *_findings(modes, evidence)]
+    is_moved = np.any(draws != parameters.draws, axis=(0, 1))
+    if moved := ", ".join(parameters.names[i] for i in parameters.order if is_moved[i]):
+        findings.insert(
+            0, f"Periodic, and shown in one piece across the ends of the range: {moved}."
         )
-    if moved := [
-        parameters.names[i]
-        for i in parameters.order
-        if np.any(draws[..., i] != parameters.draws[..., i])
-    ]:
-        notes.insert(
-            0, f"Periodic, and shown in one piece across the ends of the range: {', '.join(moved)}."
-        )
+    checks = [*_rounds(diagnostics), *_notes(diagnostics), *diagnostics.notes]
+    return Text(title, rows, findings, checks)
+
+
+def summarize(text: Text, diagnostics: Diagnostics, fit: GoodnessOfFit | None) -> Summary:
+    notes = [*text.findings, *([str(fit)] if fit else []), *_stages(diagnostics), *text.checks]
     verdict = "NOT CONVERGED:" if diagnostics.problems else "Converged: every check passed."
-    summary = Summary(_as_text(title, rows, notes, verdict, diagnostics.problems))
-    summary._html = _as_html(title, rows, notes, verdict, diagnostics.problems)
+    summary = Summary(_as_text(text.title, text.rows, notes, verdict, diagnostics.problems))
+    summary._html = _as_html(text.title, text.rows, notes, verdict, diagnostics.problems)
     return summary
+
+
+def in_one_piece(parameters: Table, diagnostics: Diagnostics) -> Table:
+    """With the draws of a periodic coordinate moved together, if they straddle its ends."""
+    if diagnostics.periods is None:
+        return parameters
+    return parameters._replace(draws=unwrapped(parameters.draws, diagnostics.periods))
+
+
+def _derived_notes(derived: Table) -> list[str]:
+    notes = []
+    for i in derived.order[:MAX_DERIVED_ROWS]:
+        if share := np.mean(~np.isfinite(derived.draws[..., i])):
+            rest = ", and its row describes the rest" if share < 1 else ""
+            notes.append(
+                f"{derived.names[i]} is not finite in {100 * share:.3g}% of the draws{rest}."
+            )
+    if len(derived.order) > MAX_DERIVED_ROWS:
+        notes.append(
+            f"{len(derived.order) - MAX_DERIVED_ROWS:,} more derived values are not shown."
+        )
+    return notes
 
 
 def _estimates(draws: np.ndarray) -> list[str]:
     """Mean, sd and quantiles, all rounded where the sd says that digits stop meaning anything."""
+    draws = draws[np.isfinite(draws)]
     if draws.size == 0:
         return ["-"] * 4
     mean, sd = draws.mean(), draws.std()
@@ -125,17 +154,18 @@ def _findings(modes: list[tuple[str, float]], evidence: tuple[float, float]) -> 
     return found
 
 
-def _costs(diagnostics: Diagnostics) -> list[str]:
-    """Where the calls went, and how full the rounds were."""
-    costs = []
-    if stages := [f"{name} {n:,}" for name, n in diagnostics.calls_by_stage.items() if n]:
-        costs.append(f"Calls by stage: {', '.join(stages)}.")
-    if diagnostics.num_rounds and diagnostics.num_workers > 1:
-        costs.append(
-            f"The calls took {_count(diagnostics.num_rounds, 'round')} on "
-            f"{diagnostics.num_workers:,} workers, and filled {diagnostics.worker_use:.0%} of them."
-        )
-    return costs
+def _stages(diagnostics: Diagnostics) -> list[str]:
+    stages = [f"{name} {count:,}" for name, count in diagnostics.calls_by_stage.items() if count]
+    return [f"Calls by stage: {', '.join(stages)}."] if stages else []
+
+
+def _rounds(diagnostics: Diagnostics) -> list[str]:
+    if not diagnostics.num_rounds or diagnostics.num_workers < 2:
+        return []
+    return [
+        f"The calls took {_count(diagnostics.num_rounds, 'round')} on "
+        f"{diagnostics.num_workers:,} workers, and filled {diagnostics.worker_use:.0%} of them."
+    ]
 
 
 def _notes(diagnostics: Diagnostics) -> list[str]:

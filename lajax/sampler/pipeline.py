@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from lajax.results.completion import completed
 from lajax.results.diagnostics import MIN_ESS, Diagnostics, Mixing, measure_mixing, periods_of
 from lajax.results.problems import Problem
 from lajax.results.result import Result
@@ -79,7 +80,8 @@ class Pipeline:
                 break
             if not retries_left or not self._shifted(warmup, attempt.draws, attempt.mixing):
                 break
-        return self._result(warmup, attempt)
+        result = self._result(warmup, attempt)
+        return completed(result, self.session.model, warmup.posterior.density, settings.region.box)
 
     def _attempt(self, warmup: WarmUp) -> Stage[tuple[WarmUp, Attempt]]:
         settings, progress, rng = self.session.settings, self.session.progress, warmup.learner.rng

@@ -48,10 +48,12 @@ class DataSet(NamedTuple):
         """The flat indices of the values that are not missing."""
         return np.flatnonzero(~np.isnan(self.values))
 
-    def label(self, index: int) -> str:
-        """The value at a flat index, in words: ``hare[1903]``."""
+    def label(self, index: int, along: int | None = None) -> str:
+        """The value at a flat index, as ``hare[1903]``; or its series `along` an axis."""
         places = zip(self.axes, np.unravel_index(index, self.values.shape), strict=True)
         labels = [str(i if axis.labels is None else axis.labels[i]) for axis, i in places]
+        if along is not None:
+            labels[along] = ":"
         return f"{self.name}[{', '.join(labels)}]" if labels else self.name
 
     def scales(self, xp: Any, parameter: Callable[[str], Any]) -> Any:
@@ -74,7 +76,10 @@ def read_data_sets(data: Any, path: tuple[Label, ...] = (), **options: Any) -> I
 
 
 def _shared_out(name: str, option: Any, data: Any, parts: dict[Label, Any]) -> dict[Label, Any]:
-    given, is_table = parts_of(option), hasattr(data, "columns")
+    given, is_table = (
+        None if isinstance(option, Axis) else parts_of(option),
+        hasattr(data, "columns"),
+    )
     if given is None and hasattr(option, "iloc"):
         by_label = dict(zip(as_labels(option.index) or (), option, strict=True))
         given = by_label if set(by_label) == set(parts) else None
@@ -100,13 +105,14 @@ def _data_set(
     of = f" of {'.'.join(map(str, path))!r}" if path else ""
     values, axes = _numbers(unlabelled(data), f"The data{of}"), axes_of(data)
     if labels is not None:
+        name = str(getattr(labels, "name", None) or "")
+        labels = labels.labels if isinstance(labels, Axis) else labels
         if not axes or np.shape(labels)[:1] != values.shape[:1]:
             raise ValueError(
                 f"labels{of} must have one entry for each along the first axis of the data, whose "
                 f"shape is {values.shape}; got shape {np.shape(labels)}."
             )
-        name = str(getattr(labels, "name", None) or axes[0].name)
-        axes = (Axis(name, as_labels(labels)), *axes[1:])
+        axes = (Axis(name or axes[0].name, as_labels(labels)), *axes[1:])
     if not isinstance(errors, str) or errors not in NOISE_MODELS:
         raise ValueError(f"errors{of} must be one of {listed([*NOISE_MODELS])}; got {errors!r}.")
     if errors == "student_t":

@@ -22,6 +22,10 @@ class Axis(NamedTuple):
     name: str = ""
     labels: tuple[Label, ...] | None = None
 
+    @property
+    def is_numeric(self) -> bool:
+        return self.labels is not None and not any(isinstance(x, str) for x in self.labels)
+
 
 def parts_of(node: Any) -> dict[Label, Any] | None:
     """The named or numbered parts of `node`, such as a table's columns. None for one array."""

@@ -64,9 +64,35 @@ def test_arviz_gets_names_draws_and_statistics(make_result, position, names):
     assert data.posterior.attrs["num_evaluations"] == 30
 
 
-def test_a_name_that_arviz_would_drop_is_refused(make_result):
-    with pytest.raises(ValueError, match="'chain' and 'draw'"):
-        make_result({"draw": 0, "rate": 0}).to_arviz()
+def test_any_name_reaches_arviz_and_survives_netcdf(make_result, tmp_path):
+    names = ["kg/m3", "kg∕m3", "draw", "draw_", ".", "nul\0", " $α$ ", "w_dim_0"]
+    result = make_result(dict.fromkeys(names, 0.0) | {"w": np.zeros(2)})
+    result = replace(result, derived={"a/b": result.draws["w"]})
+    posterior = result.to_arviz().posterior
+    stored = ["kg∕m3_", "kg∕m3", "draw__", "draw_", "._", "nul_", " $α$ ", "w_dim_0", "w", "a∕b"]
+    assert list(posterior.data_vars) == stored
+    assert posterior["a∕b"].attrs["long_name"] == "a/b"
+    pytest.importorskip("h5netcdf")  # ArviZ 1.x installs no writer.
+    result.to_arviz().to_netcdf(tmp_path / "result.nc")
+    loaded = arviz.from_netcdf(tmp_path / "result.nc").posterior
+    for name, given in zip(stored, [*names, "w", "w"], strict=True):
+        np.testing.assert_array_equal(loaded[name], result.draws[given])
+
+
+def test_arviz_gets_labels_on_their_own_axes(make_result):
+    table = pandas.DataFrame(0.0, pandas.Index(["north", "south"], name="site"), ["wet", "dry"])
+    other = pandas.Series(0.0, pandas.Index(["east", "west", "mid"], name="site"))
+    result = make_result({"flow": table, "depth": other}, mean=np.arange(7.0), sd=0)
+    means = result.to_arviz().posterior.mean(["chain", "draw"])
+    assert means["flow"].sel(site="south", flow_label="wet") == 5
+    assert means["depth"].sel(site_="mid") == 2
+
+
+def test_a_derived_value_that_is_undefined_in_places_is_described_by_the_rest(make_result):
+    result = make_result()
+    result = replace(result, derived={"onset": np.resize([1.0, 3.0, np.nan, np.inf], (4, 500))})
+    assert row(result, "onset")[:2] == ["2.00", "1.00"]
+    assert "onset is not finite in 50% of the draws" in result.summary()
 
 
 def test_tables_keep_the_users_order_and_the_derived_values(make_result):

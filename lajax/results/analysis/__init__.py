@@ -1,0 +1,1 @@
+"""What the data showed: the fit, and what it determined. Nothing here calls the model."""

@@ -1,0 +1,1 @@
+"""A result as one HTML page, with its charts in inline SVG. It has no scripts and no links out."""
