@@ -4,6 +4,7 @@ An integer or a boolean is a coordinate of the flat position, like any fixed num
 its type back. A string is no part of the position: it is added to what a function is given.
 """
 
+import json
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from typing import Any, NamedTuple
@@ -23,6 +24,15 @@ class Text(NamedTuple):
     @property
     def name(self) -> str:
         return ".".join(map(str, self.path))
+
+    @property
+    def plain(self) -> Any:
+        """The value as JSON gives it back."""
+        return json.loads(json.dumps(self.value, default=_as_json))
+
+
+def _as_json(node: Any) -> Any:
+    return dict(node) if isinstance(node, Mapping) else node.tolist()
 
 
 def is_text(node: Any) -> bool:

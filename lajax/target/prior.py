@@ -71,9 +71,7 @@ class Prior:
         A string follows as a factor of no coordinates, with the name "text".
         """
         found = [(f.start, f.shape, *(f.distribution.description or ())) for f in self.factors]
-        for path, place, value in self.layout.texts:
-            plain = value.tolist() if isinstance(value, np.ndarray) else value
-            found.append((0, (0,), "text", (path, place, plain)))
+        found += [(0, (0,), "text", (x.path, x.place, x.plain)) for x in self.layout.texts]
         return found if all(f.distribution.description for f in self.factors) else None
 
     def turned_to(self, bounds: Float[np.ndarray, "2 d"]) -> "Prior":
