@@ -15,6 +15,8 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if min(args.runs, args.jobs) < 1 or args.first_seed < 0:
         parser.error("--runs and --jobs must be positive, and --first-seed must not be negative.")
+    if args.batch_size is not None and args.batch_size < 1:
+        parser.error("--batch-size must be positive.")
     families = [f for f in dict.fromkeys(args.families) if not (args.tuning_only and f in HELD_OUT)]
     if not families:
         parser.error("--tuning-only leaves none of these --families.")
@@ -30,7 +32,8 @@ def main(argv: list[str] | None = None) -> None:
             print(f"{family} seed {seed}: two estimates within {disagreement:.3f}", flush=True)
         return
 
-    rows, options = [], {} if args.explore is None else {"explore": args.explore}
+    given = {"explore": args.explore, "batch_size": args.batch_size}
+    rows, options = [], {name: value for name, value in given.items() if value is not None}
     for row in runs.measure_all(planned, options, args.jobs):
         rows.append(row)
         print(row, flush=True)
@@ -62,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--first-seed", type=int, default=0, metavar="SEED", help="of each family; default: 0")
     add("--jobs", type=int, default=1, help="runs side by side; default: 1")
     add("--explore", action=argparse.BooleanOptionalAction, help="default: as in lajax.sample")
+    add("--batch-size", type=int, metavar="N", help="calls a round; default: as in lajax.sample")
     add("--out", type=Path, metavar="CSV", help="a file to append each run to as it ends")
     add("--references-only", action="store_true", help="fill the cache, and do not run lajax")
     add("--quick", action="store_true", help=f"one run of {QUICK_FAMILY}, without --out")

@@ -1,8 +1,10 @@
 """A family of problems: a prior, a simulator, its noise, and the way a user would state them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial, update_wrapper
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +30,16 @@ class Family:
     statement: Statement
     forward: bool = False
     """Whether lajax is given a `ForwardModel` instead of a log-likelihood."""
+    sloppy: bool = False
+    """Whether the posterior is made of sheets and plateaus, so that its reference needs chains."""
+    structure: Callable[[np.random.Generator], Any] | None = None
+    """Draws what else varies between problems, such as a network: `simulate`'s first argument."""
+
+    def with_structure(self, rng: np.random.Generator) -> "Family":
+        if self.structure is None:
+            return self
+        simulate = update_wrapper(partial(self.simulate, self.structure(rng)), self.simulate)
+        return replace(self, simulate=simulate, structure=None)
 
     @property
     def name(self) -> str:

@@ -1,9 +1,12 @@
 """The families kept out of tuning. Whoever tunes lajax should neither read nor debug them."""
 
+from functools import partial
+
 import numpy as np
 from numpy import ndarray as Array
 
 from benchmarks.calibration.family import Family, Statement, uneven
+from benchmarks.calibration.kinetics import DETECTION_LIMIT, Network, rate_priors
 from benchmarks.calibration.noise import Gaussian, Poisson, Student
 from benchmarks.calibration.priors import Angle, Exponential, LogNormal, LogUniform, Normal, Uniform
 
@@ -14,6 +17,8 @@ SENSOR_NORTH = np.tile([-3.0, -1.0, 1.0, 3.0], 3)
 BACKGROUND = 0.02
 SIZES = np.linspace(-5, 5, 21)
 RING_TIMES = uneven(0, 6, 30)
+STIMULI = np.geomspace(1e-3, 1e3, 10)
+NUM_KINASES, NUM_LINKS, NUM_BLOTTED = 6, 8, 3
 
 
 def transit(
@@ -46,6 +51,31 @@ def ringdown(
     """A damped oscillation on a sloping baseline, with outliers of unknown size."""
     wave = np.exp(-damping * RING_TIMES) * np.cos(frequency * RING_TIMES + phase)
     return offset + trend * RING_TIMES + amplitude * wave
+
+
+def tracer(network: Network, *log_rates: Array) -> Array:
+    """The log of a tracer's total in two of five pools, which the detector cannot tell apart."""
+    amounts = network.amounts(np.concatenate(log_rates, axis=-1), range(-7, 7))
+    return np.log(DETECTION_LIMIT + amounts.sum(-1))
+
+
+def wiring(rng: np.random.Generator) -> tuple[Array, Array]:
+    """Links from earlier nodes to later ones, and the kinases measured. Node 0 is the stimulus."""
+    kinases = np.arange(1, NUM_KINASES + 1)
+    needed = [(rng.integers(kinase), kinase) for kinase in kinases]
+    others = [(i, j) for j in kinases for i in range(j) if (i, j) not in needed]
+    links = np.r_[needed, rng.choice(others, NUM_LINKS - NUM_KINASES, replace=False)]
+    return links, rng.choice(kinases, NUM_BLOTTED, replace=False)
+
+
+def cascade(structure: tuple[Array, Array], *log_rates: Array) -> Array:
+    """The log of a kinase's steady active share, on / (on + off), against a stimulus."""
+    (links, measured), rates = structure, [10**log_rate for log_rate in log_rates]
+    active = [STIMULI]
+    for kinase, off in enumerate(rates[NUM_LINKS:], start=1):
+        on = sum(rates[k] * active[i] for k, (i, j) in enumerate(links) if j == kinase)
+        active.append(on / (on + off))
+    return np.log(DETECTION_LIMIT + np.concatenate([active[i] for i in measured], axis=-1))
 
 
 FAMILIES = (
@@ -101,5 +131,25 @@ FAMILIES = (
         Student(5),
         None,
         Statement.PRIOR_DICT,
+    ),
+    Family(
+        tracer,
+        rate_priors(8) | {"sd": LogUniform(0.1, 0.5)},
+        Gaussian(),
+        None,
+        Statement.PRIOR_DICT,
+        forward=True,
+        sloppy=True,
+        structure=partial(Network.draw, size=5, num_reactions=8, num_observed=2),
+    ),
+    Family(
+        cascade,
+        rate_priors(NUM_LINKS + NUM_KINASES) | {"sd": LogUniform(0.1, 0.5)},
+        Gaussian(),
+        None,
+        Statement.PRIOR_LIST,
+        forward=True,
+        sloppy=True,
+        structure=wiring,
     ),
 )

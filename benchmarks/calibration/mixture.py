@@ -1,6 +1,7 @@
-"""A proposal for importance sampling: Student-t components, and a share of the prior."""
+"""A mixture to propose from: Student-t components, and a share of the prior."""
 
 from dataclasses import dataclass
+from math import isqrt
 
 import numpy as np
 from scipy.special import gammaln
@@ -9,8 +10,10 @@ from benchmarks.calibration.priors import LOG_ROOT_2PI
 
 DEGREES = 6  # fewer guard the tails better, and waste more draws
 PRIOR_SHARE = 0.03  # of standard normal draws: it bounds the weights, and costs that share
-EM_STEPS = 12  # more fit bends better, and cost more
+EM_STEPS = 11  # more fit bends better, and cost more
 SHRINKAGE = 3.0  # in points, towards a typical covariance, so that no component collapses
+JUMP_SHARE = 0.5  # of the Metropolis moves, which can change mode; the rest are accepted more often
+SHORTEST_MOVE = 0.2  # of a component's width
 
 
 @dataclass(frozen=True)
@@ -20,23 +23,34 @@ class Mixture:
     covariances: np.ndarray
 
     @classmethod
-    def fit(cls, rng: np.random.Generator, points: np.ndarray, size: int) -> "Mixture":
+    def fit(
+        cls, rng: np.random.Generator, points: np.ndarray, size: int, shrinkage: float = SHRINKAGE
+    ) -> "Mixture":
         """Place the components by expectation maximisation of a Gaussian mixture."""
-        dimension = points.shape[1]
         products = _products(points)
         memberships = np.eye(size)[:, _clusters(rng, points, size)]
+        return cls._maximise(products, memberships, shrinkage).refit(points, shrinkage)
+
+    def refit(self, points: np.ndarray, shrinkage: float) -> "Mixture":
+        """Further steps of expectation maximisation, from these components."""
+        mixture, products = self, _products(points)
         for _ in range(EM_STEPS):
-            counts = memberships.sum(1) + 1e-9
-            moments = (memberships @ products.T).reshape(size, dimension + 1, dimension + 1)
-            means = moments[:, -1, :-1] / counts[:, None]
-            scatter = moments[:, :-1, :-1] - moments[:, :-1, -1:] * means[:, None]
-            typical = scatter.sum(0) / len(points) + 1e-10 * np.eye(dimension)
-            covariances = (scatter + SHRINKAGE * typical) / (counts + SHRINKAGE)[:, None, None]
-            mixture = cls(counts / counts.sum(), means, covariances)
             scores = mixture._log_heights[:, None] - 0.5 * mixture._distances(products)
             memberships = np.exp(np.maximum(scores - scores.max(0), -50))
-            memberships /= memberships.sum(0)
+            mixture = self._maximise(products, memberships / memberships.sum(0), shrinkage)
         return mixture
+
+    @classmethod
+    def _maximise(
+        cls, products: np.ndarray, memberships: np.ndarray, shrinkage: float
+    ) -> "Mixture":
+        dimension, counts = isqrt(len(products)) - 1, memberships.sum(1) + 1e-9
+        moments = (memberships @ products.T).reshape(-1, dimension + 1, dimension + 1)
+        means = moments[:, -1, :-1] / counts[:, None]
+        scatter = moments[:, :-1, :-1] - moments[:, :-1, -1:] * means[:, None]
+        typical = scatter.sum(0) / counts.sum() + 1e-10 * np.eye(dimension)
+        covariances = (scatter + shrinkage * typical) / (counts + shrinkage)[:, None, None]
+        return cls(counts / counts.sum(), means, covariances)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         points = rng.standard_normal((count, self.means.shape[1]))
@@ -48,15 +62,47 @@ class Mixture:
             block[:] = mean + stretch * (block @ factor.T)
         return points
 
+    def logpdf(self, points: np.ndarray) -> np.ndarray:
+        students = self._densities(self._distances(_products(points))).sum(0)
+        return np.log((1 - PRIOR_SHARE) * students + PRIOR_SHARE * np.exp(_log_prior(points)))
+
     def log_prior_ratio(self, points: np.ndarray) -> np.ndarray:
         """The log of the standard normal density over the proposal's."""
-        dimension = points.shape[1]
+        return _log_prior(points) - self.logpdf(points)
+
+    def move(self, rng: np.random.Generator, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Proposals that are reversible for the Student-t components, and the log Hastings ratio.
+
+        Draw a component and its t's latent scale given the point, and take a Crank-Nicolson step
+        of random length in that Gaussian. A step of length one forgets the point, so it may as
+        well go to any component.
+        """
+        count, dimension = points.shape
+        distances = self._distances(_products(points))
+        totals = self._densities(distances).cumsum(0)
+        component = (totals < totals[-1] * rng.random(count)).sum(0)
+        spread = DEGREES + distances[component, np.arange(count)]
+        variance = spread / rng.chisquare(DEGREES + dimension, count)
+        length = SHORTEST_MOVE ** rng.random((count, 1))
+
+        jumps = np.flatnonzero(rng.random(count) < JUMP_SHARE)
+        component[jumps] = rng.choice(len(self.shares), len(jumps), p=self.shares)
+        variance[jumps], length[jumps] = DEGREES / rng.chisquare(DEGREES, len(jumps)), 1
+
+        means, factors = self.means[component], np.linalg.cholesky(self.covariances)[component]
+        noise = np.einsum("nij,nj->ni", factors, rng.standard_normal(points.shape))
+        proposed = means + np.sqrt(1 - length**2) * (points - means)
+        proposed += length * np.sqrt(variance)[:, None] * noise
+        densities = self._densities(self._distances(_products(proposed))).sum(0)
+        return proposed, np.log(totals[-1] / densities)
+
+    def _densities(self, distances: np.ndarray) -> np.ndarray:
+        """Each Student-t's density times its share, of shape (component, point)."""
+        dimension = self.means.shape[1]
         power = (DEGREES + dimension) / 2
         constant = gammaln(power) - gammaln(DEGREES / 2) - dimension / 2 * np.log(DEGREES * np.pi)
-        kernels = np.exp(-power * np.log(1 + self._distances(_products(points)) / DEGREES))
-        students = np.exp(self._log_heights + constant) @ kernels
-        log_prior = -0.5 * np.einsum("ni,ni->n", points, points) - dimension * LOG_ROOT_2PI
-        return log_prior - np.log((1 - PRIOR_SHARE) * students + PRIOR_SHARE * np.exp(log_prior))
+        log_kernels = -power * np.log(1 + distances / DEGREES)
+        return np.exp(self._log_heights[:, None] + constant + log_kernels)
 
     @property
     def _log_heights(self) -> np.ndarray:
@@ -67,6 +113,10 @@ class Mixture:
         whitening = np.linalg.inv(np.linalg.cholesky(self.covariances))
         affine = np.concatenate([whitening, -whitening @ self.means[..., None]], axis=-1)
         return (affine.mT @ affine).reshape(len(affine), -1) @ products
+
+
+def _log_prior(points: np.ndarray) -> np.ndarray:
+    return -0.5 * np.einsum("ni,ni->n", points, points) - points.shape[1] * LOG_ROOT_2PI
 
 
 def _products(points: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ class Problem:
     @classmethod
     def draw(cls, family: Family, seed: int) -> "Problem":
         rng = np.random.default_rng([zlib.crc32(family.name.encode()), seed])
+        family = family.with_structure(rng)
         normals = rng.standard_normal((2, family.dimension))
         truth, start = family.from_normal(normals)
         data = family.noise.draw(rng, family.outputs(truth), family.scale(truth))
@@ -119,7 +120,8 @@ class Problem:
 
     @cached_property
     def reference(self) -> Reference:
-        return cache.fetch(f"{self.family.name}-{self.seed}", self.target, reference.compute)
+        compute = reference.compute_by_chains if self.family.sloppy else reference.compute
+        return cache.fetch(f"{self.family.name}-{self.seed}", self.target, compute)
 
     @property
     def _log_prior_mass(self) -> float:

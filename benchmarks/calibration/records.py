@@ -34,6 +34,7 @@ class Row:
     evidence_miss: float = nan  # the stated log evidence less the true one
     evidence_error: float = nan
     cpu_seconds: float = nan
+    rounds: int | None = None
     crash: str = ""
 
     @property
@@ -56,8 +57,9 @@ class Row:
         head = f"{self.family} seed {self.seed}, d = {self.dimension}: {self.outcome}"
         if self.crash:
             return f"{head}, {self.calls} calls, {self.crash}"
+        cost = f"{self.calls} calls" + (f" in {self.rounds} rounds" if self.rounds else "")
         return (
-            f"{head}, {self.calls} calls, errors {self.mean_error:.2f} / {self.quantile_error:.2f}"
+            f"{head}, {cost}, errors {self.mean_error:.2f} / {self.quantile_error:.2f}"
             f", converged {self.converged} [{self.problems}], modes {self.modes}, log Z off by "
             f"{self.evidence_miss:+.3f} ± {self.evidence_error:.3f}, {self.cpu_seconds:.0f} s CPU"
         )

@@ -2,7 +2,8 @@
 
 The work is done in coordinates where the prior is standard normal. Tempering finds the posterior,
 a mixture is fitted to it and refitted to its own weighted draws, and fresh draws from that mixture
-give the estimates. So the particles' errors affect only the efficiency.
+give the estimates. So the particles' errors affect only the efficiency. A sloppy posterior is
+drawn from by `chains` instead.
 """
 
 import json
@@ -11,11 +12,12 @@ from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp, ndtr, ndtri, softmax
 
+from benchmarks.calibration import chains
 from benchmarks.calibration.mixture import Mixture
 from benchmarks.calibration.tempering import resample, temper
-from benchmarks.problems.problem import TAILS, Errors
+from benchmarks.problems.problem import AIM, TAILS, Errors
 
 AGREEMENT = 0.03  # between two estimates: in standard deviations, and in the log evidence
 EFFORTS = (1, 2, 4, 8, 16, 32)  # tried in turn, as multiples of the next three
@@ -29,6 +31,11 @@ BATCH = 2000  # small enough to stay in the processor's cache
 MAX_TRUTH_WEIGHT = 0.01  # of all the draws' weight; more means that the truth's region was missed
 EDGE = 8.0  # the prior has no mass to speak of further out, where its maps round to their limits
 NUM_CUTS = 64
+
+CHAIN_AGREEMENT = (AIM.mean / 2, AIM.quantile / 2, 0.1)  # the last is for the log evidence
+CHAIN_EFFORTS = (1, 3, 9, 27)
+TRUTH_SHARES = (0.05, 0.5)  # of the chains; unequal, so that a mode that traps them shows
+NORMAL_SCORES = np.linspace(-3, 3, 121)
 
 
 class Target(NamedTuple):
@@ -52,6 +59,12 @@ class Reference:
     """A periodic coordinate is scored on (cut, cut + period), where its variance is least."""
     periods: np.ndarray | float = 0.0  # zero for the other coordinates
     disagreement: float = np.nan  # the worst between the two estimates that were pooled
+    quantiles: np.ndarray | None = None
+    """A sloppy posterior's, at `NORMAL_SCORES`, with a row for each coordinate.
+
+    A quantile on a thin plateau moves by standard deviations between sets of exact draws. So its
+    error is the lesser of its distance, and the distance that misplaces as much of a Gaussian.
+    """
 
     @classmethod
     def from_json(cls, text: str) -> "Reference":
@@ -67,10 +80,12 @@ class Reference:
         return self.gaps(points.mean(0), np.quantile(points, TAILS, axis=0))
 
     def gaps(self, mean: np.ndarray, tails: np.ndarray) -> Errors:
-        return Errors(
-            float(np.max(abs(mean - self.mean) / self.sd)),
-            float(np.max(abs(tails - self.tails) / self.sd)),
-        )
+        misses = abs(tails - self.tails) / self.sd
+        if self.quantiles is not None:
+            columns = zip(tails.T, self.quantiles, strict=True)
+            scores = [np.interp(*column, NORMAL_SCORES, -np.inf, np.inf) for column in columns]
+            misses = np.minimum(misses, abs(scores - ndtri(TAILS)).T)
+        return Errors(float(np.max(abs(mean - self.mean) / self.sd)), float(np.max(misses)))
 
 
 class Weighted(NamedTuple):
@@ -97,6 +112,40 @@ def compute(target: Target) -> Reference:
     raise RuntimeError(
         f"No reference: at the greatest effort two estimates differ by {disagreement:.3g}, and a "
         f"draw at the truth would have {max(d.truth_weight for d in pair):.2g} of their weight."
+    )
+
+
+def compute_by_chains(target: Target) -> Reference:
+    """As `compute`, for a sloppy posterior with no periodic coordinate."""
+    for effort in CHAIN_EFFORTS:
+        pair = [
+            chains.sample(
+                np.random.default_rng([effort, index]),
+                lambda shares: target.normal_loglikelihood(ndtri(shares)),
+                ndtr(target.normal_truth),
+                truth_share,
+                effort,
+            )
+            for index, truth_share in enumerate(TRUTH_SHARES)
+        ]
+        first, second = (_summarise_chains(target, [run]) for run in pair)
+        gaps = *first.gaps(second.mean, second.tails), abs(first.log_evidence - second.log_evidence)
+        if np.less_equal(gaps, CHAIN_AGREEMENT).all():
+            return replace(_summarise_chains(target, pair), disagreement=max(gaps))
+    raise RuntimeError(
+        f"No reference: at the greatest effort two estimates differ by {max(gaps):.3g}."
+    )
+
+
+def _summarise_chains(target: Target, runs: list[tuple[np.ndarray, float]]) -> Reference:
+    draws, log_evidences = zip(*runs, strict=True)
+    points = target.from_normal(ndtri(np.concatenate(draws)))
+    return Reference(
+        points.mean(0),
+        points.std(0),
+        np.quantile(points, TAILS, axis=0),
+        float(np.mean(log_evidences)) + target.log_prior_mass,
+        quantiles=np.quantile(np.sort(points.T), ndtr(NORMAL_SCORES), axis=1).T,
     )
 
 

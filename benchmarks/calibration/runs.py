@@ -32,10 +32,11 @@ def measure(family: str, seed: int, options: dict[str, Any]) -> Row:
                 jax.random.key(seed), model, progress=False, **problem.options(), **options
             )
         errors = reference.errors(problem.flatten(result.draws))
-        # With the defaults, a release that has no kinds, modes or evidence can be measured too.
+        # With the defaults, a release that has no kinds, modes, evidence or rounds is measured too.
         columns = {
             "mean_error": errors.mean,
             "quantile_error": errors.quantile,
+            "rounds": getattr(result.diagnostics, "num_rounds", 0) or None,
             "converged": bool(result.converged),
             "problems": " ".join(getattr(p, "kind", "?") for p in result.diagnostics.problems),
             "modes": len(result.modes) if hasattr(result, "modes") else None,

@@ -9,7 +9,7 @@ from benchmarks.calibration.records import Outcome, Row
 HEADER = (
     *("Family", "d", "Runs"),
     *(outcome.capitalize() for outcome in Outcome),
-    *("Median calls", "Evidence within two errors"),
+    *("Median calls", "Median rounds", "Evidence within two errors"),
 )
 
 
@@ -31,11 +31,13 @@ def _summarise(rows: list[Row]) -> tuple[str, ...]:
     dimensions = [row.dimension for row in rows]
     counts = Counter(row.outcome for row in rows)
     calls = [row.calls for row in rows if not row.crash]
+    rounds = [row.rounds for row in rows if row.rounds]
     covered = [row.evidence_covered for row in rows if row.outcome is Outcome.RIGHT]
     return (
         "–".join(map(str, sorted({min(dimensions), max(dimensions)}))),
         str(len(rows)),
         *(str(counts[outcome]) for outcome in Outcome),
         f"{median(calls):,.0f}" if calls else "",
+        f"{median(rounds):,.0f}" if rounds else "",
         f"{sum(covered) / len(covered):.0%}" if covered else "",
     )

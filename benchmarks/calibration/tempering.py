@@ -21,7 +21,7 @@ def temper(
     points = rng.standard_normal((count, dimension))
     values, power = loglikelihood(points), 0.0
     while power < 1:
-        following = _next_power(values, power)
+        following = next_power(values, power)
         chosen = resample(rng, softmax((following - power) * values), count)
         points, values, power = points[chosen], values[chosen], following
         for _ in range(MOVES):
@@ -39,7 +39,7 @@ def resample(rng: np.random.Generator, weights: np.ndarray, count: int) -> np.nd
     return np.searchsorted(totals, totals[-1] * (np.arange(count) + rng.uniform()) / count)
 
 
-def _next_power(values: np.ndarray, power: float) -> float:
+def next_power(values: np.ndarray, power: float) -> float:
     def surplus(following: float) -> float:
         return 1 / np.mean((len(values) * softmax((following - power) * values)) ** 2) - KEPT
 

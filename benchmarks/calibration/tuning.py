@@ -1,9 +1,12 @@
 """The families that lajax's defaults may be tuned on."""
 
+from functools import partial
+
 import numpy as np
 from numpy import ndarray as Array
 
 from benchmarks.calibration.family import Family, Statement, uneven
+from benchmarks.calibration.kinetics import DETECTION_LIMIT, Network, end_to_end, rate_priors
 from benchmarks.calibration.noise import Gaussian, Poisson, Student
 from benchmarks.calibration.priors import Angle, Exponential, LogNormal, LogUniform, Normal, Uniform
 
@@ -87,6 +90,17 @@ def unmixing(*amounts: Array) -> Array:
 def poisson_regression(intercept: Array, *effects: Array) -> Array:
     """Counts against seven correlated covariates: one plain mode."""
     return np.exp(intercept + np.concatenate(effects, axis=-1) @ COVARIATES.T)
+
+
+def compartments(network: Network, *log_rates: Array) -> Array:
+    """Log-concentrations of a drug in two of four compartments. Some rates are never seen."""
+    amounts = network.amounts(np.concatenate(log_rates, axis=-1), range(-4, 5))
+    return end_to_end(np.log(DETECTION_LIMIT + amounts))
+
+
+def reactions(network: Network, *log_rates: Array) -> Array:
+    """Three of six species. Where a reaction is fast, the data fix only ratios of rates."""
+    return end_to_end(network.amounts(np.concatenate(log_rates, axis=-1), range(-5, 5)))
 
 
 FAMILIES = (
@@ -192,5 +206,24 @@ FAMILIES = (
         Poisson(),
         1.0,
         Statement.LOGPRIOR,
+    ),
+    Family(
+        compartments,
+        rate_priors(6) | {"sd": LogUniform(0.1, 0.5)},
+        Gaussian(),
+        None,
+        Statement.PRIOR_LIST,
+        sloppy=True,
+        structure=partial(Network.draw, size=4, num_reactions=6, num_observed=2),
+    ),
+    Family(
+        reactions,
+        rate_priors(11) | {"sd": LogUniform(0.02, 0.1)},
+        Gaussian(),
+        None,
+        Statement.PRIOR_LIST,
+        forward=True,
+        sloppy=True,
+        structure=partial(Network.draw, size=6, num_reactions=11, num_observed=3),
     ),
 )

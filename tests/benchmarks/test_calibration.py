@@ -9,11 +9,23 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import i0e, logsumexp, ndtr, softmax
+from scipy.linalg import expm
+from scipy.special import i0e, logsumexp, ndtr, ndtri, softmax
 
 import lajax
-from benchmarks.calibration import FAMILIES, cache, make, noise, records, reference, runs, table
+from benchmarks.calibration import (
+    FAMILIES,
+    cache,
+    chains,
+    make,
+    noise,
+    records,
+    reference,
+    runs,
+    table,
+)
 from benchmarks.calibration.__main__ import main, plan
+from benchmarks.calibration.kinetics import Network
 from benchmarks.calibration.priors import Exponential, LogNormal, LogUniform, Normal
 from benchmarks.calibration.records import Outcome, Row
 from benchmarks.calibration.reference import Target
@@ -108,6 +120,54 @@ def test_a_posterior_on_the_seam_is_scored_in_one_piece():
     assert not answer.errors(abs(draws)).accurate
 
 
+def test_a_network_follows_its_matrix_exponential():
+    rng = np.random.default_rng(0)
+    for log_rates in [np.full(11, 3.0), *rng.uniform(-3, 3, (10, 11))]:
+        network, matrix = Network.draw(rng, 6, 11, 3), np.zeros((7, 7))
+        matrix[network.products, network.reactants] = 10**log_rates
+        matrix -= np.diag(matrix.sum(0))
+        exact = expm(2.0 ** np.arange(-7, 7)[:, None, None] * matrix)[:, network.observed, 0]
+        np.testing.assert_allclose(network.amounts(log_rates, range(-7, 7)), exact, atol=1e-6)
+
+
+@pytest.mark.parametrize("family", [name for name in FAMILIES if FAMILIES[name].sloppy])
+def test_the_seed_sets_the_network(family):
+    x = make(family, 0).truth
+    first, again, other = (make(family, seed).family.outputs(x) for seed in (0, 0, 1))
+    assert np.array_equal(first, again) and not np.allclose(first, other)
+
+
+def test_chains_weigh_a_thin_sheet_against_a_mode_that_only_the_truth_shows(monkeypatch):
+    def loglikelihood(x):
+        sheet = -0.5 * ((x[:, 0] - x[:, 1]) / 0.01) ** 2 - np.log(0.01 * np.sqrt(2 * np.pi))
+        spike = -0.5 * (((x - [0.9, 0.1]) / 0.002) ** 2).sum(1) - np.log(2 * np.pi * 0.002**2)
+        return np.logaddexp(sheet, spike - np.log(4))
+
+    monkeypatch.setattr(chains, "CHAINS", 300)
+    monkeypatch.setattr(chains, "COMPONENTS", 9)
+    monkeypatch.setattr(reference, "CHAIN_EFFORTS", (1,))
+    answer = reference.compute_by_chains(Target(ndtr, loglikelihood, ndtri([0.9, 0.1]), {}, 0.0))
+    sheet = 1 - 0.01 * np.sqrt(2 / np.pi)  # the rest of it lies outside the square
+    share = 0.25 / (0.25 + sheet)
+    assert answer.log_evidence == pytest.approx(np.log(0.25 + sheet), abs=0.02)
+    assert answer.mean == pytest.approx([0.5 + 0.4 * share, 0.5 - 0.4 * share], abs=0.01)
+
+
+def test_a_quantile_on_a_plateau_is_scored_by_the_mass_that_it_misplaces():
+    def draw(count, plateau):
+        normal, flat = rng.standard_normal((count, 1)), rng.uniform(-30, 0, (count, 1))
+        return np.where(rng.random((count, 1)) < plateau, flat, normal)
+
+    rng = np.random.default_rng(0)
+    target = Target(lambda z: 10 * z, None, None, {}, 0.0)
+    answer = reference._summarise_chains(target, [(ndtr(draw(200_000, 0.07) / 10), 0.0)])
+    slightly_off = draw(200_000, 0.064)
+    assert answer.errors(slightly_off).accurate
+    assert not replace(answer, quantiles=None).errors(slightly_off).accurate
+    assert answer.errors(draw(200_000, 0)).quantile > 0.4
+    assert answer.errors(slightly_off - 100).quantile > 10
+
+
 def test_a_mode_that_both_estimates_miss_is_an_error(monkeypatch):
     def loglikelihood(x):
         return np.logaddexp(0, stats.norm.logpdf(x[:, 0], 1, 1e-9))
@@ -144,7 +204,7 @@ def test_a_run_is_counted_scored_and_recorded(monkeypatch, tmp_path):
         return SimpleNamespace(
             draws=draws,
             converged=False,
-            diagnostics=SimpleNamespace(problems=[SimpleNamespace(kind="mixing")]),
+            diagnostics=SimpleNamespace(problems=[SimpleNamespace(kind="mixing")], num_rounds=3),
             modes=[None] * 2,
             log_evidence=problem.reference.log_evidence + 0.5,
             log_evidence_error=0.2,
@@ -154,8 +214,8 @@ def test_a_run_is_counted_scored_and_recorded(monkeypatch, tmp_path):
     for explore in (True, False):
         records.append(tmp_path / "a.csv", runs.measure("level_crossing", 0, {"explore": explore}))
     scored, crashed = csv.DictReader((tmp_path / "a.csv").read_text().splitlines())
-    columns = ("outcome", "calls", "problems", "modes", "evidence_miss")
-    assert [scored[name] for name in columns] == ["false alarm", "2", "mixing", "2", "0.5"]
+    columns = ("outcome", "calls", "rounds", "problems", "modes", "evidence_miss")
+    assert [scored[name] for name in columns] == ["false alarm", "2", "3", "mixing", "2", "0.5"]
     assert crashed["outcome"] == "crashed" and crashed["crash"].startswith("ValueError")
 
 
@@ -176,22 +236,23 @@ def test_a_dead_process_costs_only_its_own_run():
 
 def test_the_table_counts_each_outcome():
     def row(mean, quantile, converged, miss=0.0):
-        return Row(
-            "orbit", 0, 6, 100, mean, quantile, converged, evidence_miss=miss, evidence_error=0.1
-        )
+        evidence = {"evidence_miss": miss, "evidence_error": 0.1}
+        return Row("orbit", 0, 6, 100, mean, quantile, converged, rounds=7, **evidence)
 
     rows = [row(0.1, 0.2, True), row(0, 0, True, -0.3), row(0.2, 0.4, True), row(0, 0, False)]
     rows += [row(0.21, 0, True), row(0, 0.41, True), row(np.nan, np.nan, True), row(0, 1, False)]
     rows += [Row("ranging", 0, 3, crash="ValueError")]
     total = table.render(rows).splitlines()[-1]
-    assert total == "| Total | 3–6 | 9 | 2 | 1 | 3 | 1 | 1 | 1 | 100 | 50% |"
+    assert total == "| Total | 3–6 | 9 | 2 | 1 | 3 | 1 | 1 | 1 | 100 | 7 | 50% |"
 
 
 def test_runs_are_spread_evenly():
     assert plan("ab", 3, first_seed=5) == [("a", 5), ("b", 5), ("a", 6)]
 
 
-@pytest.mark.parametrize("line", ["--runs 0", "--jobs 0", "--tuning-only --families plume"])
+@pytest.mark.parametrize(
+    "line", ["--runs 0", "--jobs 0", "--batch-size 0", "--tuning-only --families plume"]
+)
 def test_bad_options_are_refused(line):
     with pytest.raises(SystemExit, match="2"):
         main(line.split())
