@@ -19,6 +19,7 @@ from lajax.kernel.state import LAInfo, LAState
 from lajax.kernel.step import la_step
 from lajax.models.callback import ModelCallback
 from lajax.surrogate.local.cache import Cache
+from lajax.target.host import raise_kept_error
 from lajax.target.layout import Layout
 
 
@@ -27,7 +28,9 @@ class LAMCMC(SamplingAlgorithm):
 
     def algorithm(self, state: LAState) -> Algorithm:
         """What `la_step` and `check_and_refine` need, for the one chain in `state`."""
-        return kernel_of(self).algorithm(state.position, state.cache)
+        kernel = kernel_of(self)
+        kernel.meet(state)
+        return kernel.algorithm(state.position, state.cache)
 
 
 class Kernel(ABC):
@@ -87,6 +90,9 @@ class Kernel(ABC):
         """The shared `cache`, with distances measured by what the batch of `chains` has learnt."""
         return cache
 
+    def meet(self, state: LAState) -> None:  # noqa: B027
+        """Learn what `init` would have, from a `state` that may have come from a file."""
+
     def resume(self, state: LAState) -> LAState:
         """Let chains that the model stopped go on."""
         return state._replace(model_failed=jnp.zeros_like(state.model_failed))
@@ -94,6 +100,7 @@ class Kernel(ABC):
     def step(self, rng_key: PRNGKeyArray, state: LAState) -> tuple[LAState, LAInfo]:
         """Take one step. It calls the model at most once."""
         state, rng_key = as_state(state), as_key(rng_key)
+        self.meet(state)
         if is_known_to_have_failed(state):
             state = self.resume(state)
         return self.call(self._step, rng_key, state)
@@ -116,10 +123,12 @@ class Kernel(ABC):
         return stepped._replace(rng_key=next_key), info
 
     def _attend(self, compute: Callable[[], Any]) -> Any:
-        return self.callback.attend(
+        result = self.callback.attend(
             lambda: jax.block_until_ready(compute()),
             state_of=lambda result: result if isinstance(result, LAState) else result[0],
         )
+        raise_kept_error()
+        return result
 
 
 def kernel_of(kernel: Any) -> Kernel:

@@ -3,9 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
@@ -15,6 +17,7 @@ from lajax.kernel.algorithm import Algorithm
 from lajax.kernel.base import LAMCMC, Kernel, is_known_to_have_failed
 from lajax.kernel.batching import all_chains, is_eager
 from lajax.kernel.options import Options
+from lajax.kernel.simulator import SimulatorCallback
 from lajax.kernel.start import first_state
 from lajax.kernel.state import LAInfo, LAState
 from lajax.kernel.step import la_step
@@ -24,6 +27,7 @@ from lajax.surrogate.local.cache import Cache
 from lajax.target.density import Density
 from lajax.target.forward import ForwardModel
 from lajax.target.layout import Layout
+from lajax.target.structure import Structure, always_nan
 
 
 def la_mcmc(
@@ -79,7 +83,8 @@ def la_mcmc(
     traceable
         True traces a model written in JAX, so that it runs on the device with no callback.
     output_shape
-        The shape of a `ForwardModel`'s output. Needed only to call `init` under `jax.jit`.
+        The shape of a `ForwardModel`'s output. Needed only to call `init` under `jax.jit`, and
+        then the output must be one array.
 
     Returns
     -------
@@ -125,13 +130,18 @@ class PlainKernel(Kernel):
         is_traceable: bool,
         output_shape: tuple[int, ...] | None,
     ) -> None:
-        super().__init__(ModelCallback(model), is_traceable)
+        is_simulator = isinstance(model, ForwardModel)
+        super().__init__(
+            (SimulatorCallback if is_simulator else ModelCallback)(model), is_traceable
+        )
         self.options = options
         callback = None if is_traceable else self.callback
         # One Target a layout, so that functions jitted on its methods compile once.
-        self._target = functools.cache(
+        self._unread_target = functools.cache(
             lambda layout: Target(model, callback, Density.of(layout, model, logprior_fn))
         )
+        # A simulator's, once they know how to read its output.
+        self._targets: dict[Layout, Target] = {}
         # JAX sorts the keys of a state's dicts, so the user's order is kept from `init`.
         self._layouts: dict[Hashable, Layout] = {}
         self._output_shape = output_shape
@@ -143,12 +153,15 @@ class PlainKernel(Kernel):
         rng_key = jax.random.key(0) if rng_key is None else checks.as_key(rng_key)
         layout, flat = arguments.flatten_position(position)
         structure = arguments.structure_of(layout.unflatten(np.zeros(layout.size)))
-        target = self._target(self._layouts.setdefault(structure, layout))
+        layout = self._layouts.setdefault(structure, layout)
+        target = self._target(layout)
         self.options.check_against(target, flat)
         if is_eager() and not all_chains(target.in_support(flat)).all():
             raise ValueError("logprior_fn is not finite at the initial position.")
         point = target.inputs(flat)
-        shape = self._value_shape(target, point)
+        if target.density.has_simulator and layout not in self._targets:
+            target = self._keep(target, self._first_reading(target, flat, point))
+        shape = target.density.output_shape
         state = self.call(functools.partial(self._first_state, target, shape), flat, point, rng_key)
         if is_known_to_have_failed(state):
             raise ValueError(
@@ -177,6 +190,21 @@ class PlainKernel(Kernel):
     def reset_metric(self, position: PyTree, chains: LAState, cache: Cache) -> Cache:
         return self._follow_proposals(self._target_of(position), chains, cache)
 
+    def meet(self, state: LAState) -> None:
+        batch = state.level.ndim
+        one = jax.tree.map(lambda leaf: np.zeros(jnp.shape(leaf)[batch:]), state.position)
+        target = self._target_of(one)
+        if not target.density.has_simulator or target.layout in self._targets:
+            return
+        structure, shape = state.structure, state.cache.values.shape[batch + 1 :]
+        if structure is None or checks.is_traced(state):
+            self._keep(target, target.density.reading(structure, shape))
+        else:
+            position = target.layout.flatten(state.position, "The state's position", batch)
+            first = (0,) * batch
+            value = np.array(state.cache.values[*first, 0], float)
+            self._keep(target, target.density.tried_on(position[first], value, structure))
+
     def resume(self, state: LAState) -> LAState:
         """Let a chain that the model stopped go on, unless it never got started."""
         _, num_neighbors, _ = self.options.sizes(state.cache.points.shape[-1])
@@ -198,18 +226,34 @@ class PlainKernel(Kernel):
         layout = self._layouts.get(arguments.structure_of(position))
         return self._target(layout or Layout.of(position))
 
-    def _value_shape(self, target: Target, point: Array) -> tuple[int, ...]:
-        if not isinstance(target.model, ForwardModel):
-            return ()
-        layout = target.input_layout(point.dtype)
-        if target.callback is None:
-            return jax.eval_shape(lambda x: target.traced_model(layout.unflatten(x)), point).shape
-        if self._output_shape is None:
-            if not is_eager():
-                raise ValueError(
-                    "Under jit, init cannot learn the shape of the simulator's output. Pass "
-                    "output_shape to la_mcmc, or call init outside jit."
-                )
-            first = all_chains(point).reshape(-1, layout.size)[0]
-            self._output_shape = self.callback.probe(layout, first)
-        return self._output_shape
+    def _target(self, layout: Layout) -> Target:
+        return self._targets.get(layout) or self._unread_target(layout)
+
+    def _keep(self, target: Target, density: Density) -> Target:
+        assert isinstance(self.callback, SimulatorCallback)
+        self.callback.structure = density.structure
+        return self._targets.setdefault(target.layout, replace(target, density=density))
+
+    def _first_reading(self, target: Target, position: Array, point: Array) -> Density:
+        """The density of `target`, for what the simulator returns at the chain's start."""
+        density, layout = target.density, target.input_layout(point.dtype)
+        if not isinstance(target.callback, SimulatorCallback):
+            output = target.traced_output(point)
+            return density.traced_reading(output.structure, output.value.shape)
+        if self._output_shape is not None:
+            return density.reading(None, self._output_shape)
+        if not is_eager():
+            raise ValueError(
+                "Under jit, init cannot learn the shape of the simulator's output. Pass "
+                "output_shape to la_mcmc, or call init outside jit."
+            )
+        output = target.callback.first_output(layout, all_chains(point).reshape(-1, layout.size)[0])
+        start = all_chains(position).reshape(-1, target.layout.size)[:1].astype(float)
+        structure, value = output.structure, output.value
+        if len(missing := always_nan([value])):
+            gapped = (structure or Structure.plain(value.shape)).without(missing)
+            if density.skips(gapped, start, gapped.reduce(value[None])):
+                structure, value = gapped, gapped.reduce(value)
+        if structure is None or not np.isfinite(value).all():
+            return density.reading(structure, value.shape)
+        return density.tried_on(start[0], value, structure)

@@ -16,6 +16,7 @@ from lajax.kernel.running.caches import one_position, replicate, with_capacity
 from lajax.kernel.running.separate import run_separate
 from lajax.kernel.running.shared import run_shared
 from lajax.kernel.state import LAInfo, LAState
+from lajax.target.host import raise_kept_error
 
 
 def grow(state: LAState) -> LAState:
@@ -81,6 +82,7 @@ def run(
     num_steps, thin = check_count("num_steps", num_steps, minimum=0), check_count("thin", thin)
     if not isinstance(share_cache, bool):
         raise TypeError(f"share_cache must be True or False; got {share_cache!r}.")
+    owner.meet(state)
     state = _with_keys(owner.resume(state), convert_key(as_key(rng_key)), share_cache)
 
     evaluator = None
@@ -99,6 +101,7 @@ def run(
     state, draws = owner.callback.attend(
         lambda: loop(owner, state, num_steps, thin), lambda result: result[0], evaluator
     )
+    raise_kept_error()
     return state, jax.device_put((draws.position, draws.info))
 
 

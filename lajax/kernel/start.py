@@ -43,7 +43,9 @@ def first_state(
     cache, _ = jax.lax.scan(store, cache, (points, values, are_made))
     state = make_state(position, cache, chain_key, options.algorithm(target, cache))
     return state._replace(
-        position=target.layout.unflatten(position), model_failed=~(is_good_start & are_made.all())
+        position=target.layout.unflatten(position),
+        model_failed=~(is_good_start & are_made.all()),
+        structure=target.density.structure,
     )
 
 

@@ -7,6 +7,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from lajax.surrogate.local.cache import Cache
+from lajax.target.structure import Structure
 
 
 class Site(NamedTuple):
@@ -50,6 +51,8 @@ class LAState(NamedTuple):
         Whether a refinement has been skipped for lack of room. `grow` clears it.
     model_failed
         Whether the model has raised, which stops the chain. `run` clears it.
+    structure
+        How to read the cache's values, if a simulator's output is more than a plain array.
     """
 
     position: PyTree
@@ -64,6 +67,7 @@ class LAState(NamedTuple):
     tuning: PyTree
     cache_full: Bool[Array, ""]
     model_failed: Bool[Array, ""]
+    structure: Structure | None = None
 
     @property
     def site(self) -> Site:

@@ -6,15 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from lajax.checks import scalar_output, traced_call
 from lajax.models.callback import EVALUATE, SKIP, WARN_CACHE_FULL, ModelCallback
+from lajax.models.outputs import Outcome, read_output
 from lajax.surrogate.local.cache import Cache
 from lajax.surrogate.local.fit import LocalFit
 from lajax.target.density import Density
 from lajax.target.forward import ForwardModel
-from lajax.target.layout import Layout
+from lajax.target.layout import Layout, ordered_map
 
 # A position this close to an evaluation, as a share of Δ, differs from it only by rounding.
 SAME_POINT = 1e-4
@@ -108,10 +110,26 @@ class Target:
         values, is_ok = self.evaluate(point[None], requests, cache.values.shape[1:])
         return values[0], is_ok[0]
 
+    def traced_output(self, point: Float[Array, " inputs"]) -> Outcome:
+        """The structure of what a traced simulator returns, with zeros for its numbers."""
+        assert isinstance(self.model, ForwardModel)
+        layout, simulate, found = self.input_layout(point.dtype), self.model.simulate, []
+
+        def note(point: Array) -> None:
+            output = traced_call("A model with traceable=True", simulate, layout.unflatten(point))
+            found.append(read_output(ordered_map(lambda x: np.zeros(jnp.shape(x)), output)))
+
+        jax.eval_shape(note, point)
+        return Outcome(found[0][1], None, {}, found[0][0])
+
     def traced_model(self, inputs: PyTree) -> Array:
         name = "A model with traceable=True"
         if isinstance(self.model, ForwardModel):
-            return jnp.asarray(traced_call(name, self.model.simulate, inputs))
+            output = traced_call(name, self.model.simulate, inputs)
+            if (structure := self.density.structure) is None:
+                return jnp.asarray(output)
+            arrays = [jnp.asarray(x).ravel() for _, x, _ in structure.part.beside(output, "output")]
+            return jnp.concatenate(arrays).reshape(structure.full_shape)
         return scalar_output(name, self.model, inputs)
 
 

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from lajax.target.structure import Structure
+
 
 class _Pair(NamedTuple):
     positions: PyTree
@@ -24,16 +26,25 @@ class Evaluations(_Pair):
     positions
         Like the position, with one leading axis. A noisy model's may hold repeats.
     values
-        Log-densities, or a simulator's outputs, along the same axis.
+        Log-densities, or a simulator's outputs, along the same axis, as one array.
+    outputs
+        The `values` in the structure, and with the labels, that the simulator gave them.
     sds
         The standard deviations that the model stated, shaped like `values` and NaN where it stated
         none. None if it never did.
     derived
         The derived quantities by name, along the same axis, and NaN where there are none.
+    gradients
+        With shape (n, outputs, inputs), both flattened, and NaN where the model gave none. None if
+        it never did.
+    structure
+        What it takes to make `outputs`, or None for a plain array. Only pass it on.
     """
 
     sds: np.ndarray | None
     derived: dict[str, np.ndarray]
+    gradients: np.ndarray | None
+    structure: Structure | None
 
     def __new__(
         cls,
@@ -42,10 +53,17 @@ class Evaluations(_Pair):
         *,
         sds: np.ndarray | None = None,
         derived: Mapping[str, np.ndarray] | None = None,
+        gradients: np.ndarray | None = None,
+        structure: Structure | None = None,
     ) -> Self:
         self = super().__new__(cls, positions, values)
         self.sds, self.derived = sds, dict(derived or {})
+        self.gradients, self.structure = gradients, structure
         return self
+
+    @property
+    def outputs(self) -> Any:
+        return self.values if self.structure is None else self.structure.build(self.values)
 
     # The named tuple's own versions of these two would bypass `__new__`.
     @classmethod
@@ -57,16 +75,17 @@ class Evaluations(_Pair):
 
     __replace__ = _replace
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple]:
         # JAX sorts a dict's keys, so the names travel apart, in the model's order.
-        fields = self._asdict() | {"sds": self.sds, "derived": self.derived}
+        extras = {"sds": self.sds, "derived": self.derived, "gradients": self.gradients}
+        fields = self._asdict() | extras
         children = [(jax.tree_util.GetAttrKey(name), child) for name, child in fields.items()]
-        return children, tuple(self.derived)
+        return children, (tuple(self.derived), self.structure)
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], children: Sequence[Any]) -> Self:
-        positions, values, sds, derived = children
-        self = cls(positions, values, sds=sds)
+    def tree_unflatten(cls, static: tuple, children: Sequence[Any]) -> Self:
+        (names, structure), (positions, values, sds, derived, gradients) = static, children
+        self = cls(positions, values, sds=sds, gradients=gradients, structure=structure)
         is_dict = isinstance(derived, dict)  # JAX also rebuilds nodes around placeholders.
         self.derived = {name: derived[name] for name in names} if is_dict else derived
         return self

@@ -25,10 +25,15 @@ from lajax.models.workers import choose_workers
 from lajax.target.argument import argument_key, model_argument
 from lajax.target.forward import ForwardModel
 from lajax.target.layout import Layout
+from lajax.target.structure import Structure, always_nan
 
 
 class ReplayEnded(Exception):
     """The run has left the path of the stored one. All stored rows are now in `positions`."""
+
+
+class _OtherLabels(Exception):
+    """A model that is being checked returns another structure than is on record."""
 
 
 class Evaluator:
@@ -41,6 +46,9 @@ class Evaluator:
     construct it outside any `jax.enable_x64` block of lajax's own. See `lajax.sample` for the
     arguments; `on_call` is given the number of calls so far each time one finishes, and `may_call`
     says at which stored positions the model may be called, to check it or to retry a failure.
+
+    Values are plain arrays, whatever a simulator returns. They hold every output until `use` is
+    given a structure with missing ones. A `structure` given here is in use from the start.
     """
 
     def __init__(
@@ -57,6 +65,7 @@ class Evaluator:
         on_call: Callable[[int], Any] | None = None,
         retry_failed: bool = False,
         may_call: Callable[[Float[np.ndarray, "n d"]], Bool[np.ndarray, " n"]] | None = None,
+        structure: Structure | None = None,
     ) -> None:
         function = model.simulate if isinstance(model, ForwardModel) else model
         if not callable(function):
@@ -73,7 +82,7 @@ class Evaluator:
         self._store = None if store is None else Store(store, layout, self._is_simulator)
         self._verify_store, self._retry_failed = verify_store, retry_failed
         self._may_call = may_call or (lambda positions: np.ones(len(positions), dtype=bool))
-        self._ledger, self._shapes = Ledger(self._key), Shapes()
+        self._ledger, self._shapes = Ledger(self._key), Shapes(structure)
 
     def __enter__(self) -> Self:
         try:
@@ -126,6 +135,26 @@ class Evaluator:
         """Derived quantities. NaN marks a failure, or a row recorded without that quantity."""
         return self._shapes.derived(_outcomes(self._ledger.shown.values()))
 
+    def structure(self, missing: bool = False) -> Structure | None:
+        """That of a simulator's outputs, or None for a plain array with nothing missing.
+
+        With `missing`, it leaves out the outputs that are NaN in every evaluation shown so far.
+        """
+        values = [row.outcome.value for row in self._ledger.shown.values()]
+        return self._shapes.structure(always_nan(values).tolist() if missing else ())
+
+    @property
+    def structure_in_use(self) -> Structure | None:
+        return self._shapes.structure()
+
+    def use(self, structure: Structure | None) -> None:
+        """Rely on a `structure`, and leave its missing outputs out of all values from now on.
+
+        If a later evaluation contradicts it, that is kept, and the call that shows it raises
+        `StructureChanged`. Values then hold every output again.
+        """
+        self._shapes.use(structure, _outcomes(self._ledger.everything()))
+
     def everything(self) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n ..."]]:
         """Flat positions and values, including stored rows that have not been asked for."""
         rows = self._ledger.everything()
@@ -133,14 +162,15 @@ class Evaluator:
 
     def evaluations(self) -> Evaluations:
         """`everything`, in the user's structure and with sds and derived quantities."""
-        positions, values = self.everything()
-        outcomes = _outcomes(self._ledger.everything())
-        is_stated = any(outcome.sd is not None for outcome in outcomes)
+        rows, shapes = self._ledger.everything(), self._shapes
+        outcomes = _outcomes(rows)
+        sds = shapes.full_sds(outcomes)
         return Evaluations(
-            self._layout.unflatten(positions),
-            values,
-            sds=self._shapes.sds(outcomes) if is_stated else None,
-            derived=self._shapes.derived(outcomes),
+            self._layout.unflatten(self._stack_positions(rows)),
+            shapes.full_values(outcomes),
+            sds=None if np.isnan(sds).all() else sds,
+            derived=shapes.derived(outcomes),
+            structure=shapes.structure(),
         )
 
     def __call__(
@@ -157,6 +187,7 @@ class Evaluator:
         unpaid = {slot: fresh[slot] for slot in fresh if slot not in ledger.hidden}
         if unpaid and not ledger.hidden.keys() <= fresh.keys():
             ledger.show_all()
+            self._shapes.check_use(_outcomes(ledger.shown.values()))
             raise ReplayEnded
         self._pay_for(unpaid)
 
@@ -167,6 +198,7 @@ class Evaluator:
             if slot not in ledger.shown:
                 break
             rows.append(ledger.shown[slot])
+        self._shapes.check_use(_outcomes(rows))
         return self._shapes.values(_outcomes(rows))
 
     def add(
@@ -175,6 +207,7 @@ class Evaluator:
         values: Any,
         sds: Any = None,
         derived: Mapping[str, Any] | None = None,
+        structure: Structure | None = None,
         *,
         callable_rows: Bool[np.ndarray, " n"] | None = None,
     ) -> None:
@@ -186,9 +219,10 @@ class Evaluator:
         ledger = self._ledger
         positions = self._checked_positions(positions, "The positions in evaluations")
         try:
-            outcomes = given.as_outcomes(len(positions), values, sds, derived, self._is_simulator)
-            for outcome in outcomes:
-                self._shapes.note(outcome)
+            outcomes = given.as_outcomes(
+                len(positions), values, sds, derived, structure, self._is_simulator
+            )
+            outcomes = list(map(self._shapes.note, outcomes))
         except ValueError as error:
             raise ValueError(f"The values in evaluations do not suit the model. {error}") from None
         pairs = enumerate(zip(positions, outcomes, strict=True), len(ledger.everything()))
@@ -215,15 +249,18 @@ class Evaluator:
 
     def _resume(self, store: Store) -> None:
         rows = store.load()
+        try:
+            rows = [row._replace(outcome=self._shapes.matched(row.outcome)) for row in rows]
+        except ValueError as error:
+            raise ValueError(f"The store {store.path} is another model's. {error}") from None
         if self._verify_store:
             self._verify_stored(store, rows)
-        for row in rows:
-            self._shapes.note(row.outcome)
-        self._ledger.restore(rows)
+        self._ledger.restore(row._replace(outcome=self._shapes.note(row.outcome)) for row in rows)
         if self._retry_failed:
+            hidden = self._ledger.hidden
             failed = {
                 slot: Request(row.sequence, row.position, row.repeat)
-                for slot, row in self._ledger.hidden.items()
+                for slot, row in zip(hidden, _excused(list(hidden.values()))[0], strict=True)
                 if row.outcome.is_failure and self._may_call(row.position[None])[0]
             }
             self._pay_for(failed)
@@ -233,8 +270,7 @@ class Evaluator:
         slots = list(unpaid)
 
         def keep(index: int, outcome: Outcome) -> None:
-            self._shapes.note_returned(outcome)
-            row = Row(*unpaid[slots[index]], outcome)
+            row = Row(*unpaid[slots[index]], self._shapes.note_returned(outcome))
             self._ledger.hide(slots[index], row)
             if self._store:
                 self._store.write([row])
@@ -255,7 +291,8 @@ class Evaluator:
     def _verify_stored(self, store: Store, rows: list[Row]) -> None:
         """Refuse a store whose values this model does not reproduce."""
         if self._retry_failed:
-            rows = [row for row in rows if not row.outcome.is_failure]
+            has_worked = (not row.outcome.is_failure for row in _excused(rows)[0])
+            rows = list(itertools.compress(rows, has_worked))
         if rows:
             rows = list(itertools.compress(rows, self._may_call(self._stack_positions(rows))))
         if rows and self.remaining == 0:
@@ -280,8 +317,11 @@ class Evaluator:
 
     def _find_mismatch(
         self, rows: list[Row], places: Callable[[np.ndarray], Iterator], is_lenient: bool
-    ) -> Mismatch | None:
+    ) -> Mismatch | str | None:
         """These calls are counted but not kept: a resumed run must see the rows the first saw."""
+        rows, missing = _excused(rows)
+        labels = next((row.outcome.structure for row in rows if row.outcome.structure), None)
+        seen: list[Structure] = []
 
         def calls_at(row: Row) -> Iterator[Outcome]:
             returned: list[Outcome] = []
@@ -289,13 +329,20 @@ class Evaluator:
                 self._run([position], lambda _, outcome: returned.append(outcome))
                 if not returned:
                     return
-                yield returned.pop()
+                outcome = returned.pop()
+                seen.extend([outcome.structure] if outcome.structure else [])
+                yield _comparable(outcome, labels).excusing(missing)
 
         if not rows:
             return None
-        return Verification(
-            rows, calls_at, is_simulator=self._is_simulator, is_lenient=is_lenient
-        ).find_mismatch()
+        check = Verification(rows, calls_at, is_simulator=self._is_simulator, is_lenient=is_lenient)
+        try:
+            mismatch = check.find_mismatch()
+        except _OtherLabels as error:
+            return f"its {error}"
+        if mismatch is None and seen:  # Rows with no record of their labels now have these.
+            self._shapes.adopt(labels or seen[0])
+        return mismatch
 
     def _checked_positions(self, positions: Any, name: str) -> np.ndarray:
         positions = np.array(positions, dtype=np.float64)
@@ -313,3 +360,19 @@ class Evaluator:
 
 def _outcomes(rows: Iterable[Row]) -> list[Outcome]:
     return [row.outcome for row in rows]
+
+
+def _excused(rows: list[Row]) -> tuple[list[Row], np.ndarray]:
+    """`rows` with zero for the outputs that are NaN in them all, and the places of those."""
+    missing = always_nan([row.outcome.value for row in rows])
+    return [row._replace(outcome=row.outcome.excusing(missing)) for row in rows], missing
+
+
+def _comparable(outcome: Outcome, labels: Structure | None) -> Outcome:
+    if labels is None or outcome.structure is None:
+        return outcome
+    try:
+        labels.part.places_in(outcome.structure.part, "output")
+    except ValueError as error:
+        raise _OtherLabels(error) from None
+    return outcome.matched_to(labels)

@@ -6,16 +6,29 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from lajax.models.outputs import Estimate, Outcome, as_outcome, as_real_array
+from lajax.models.outputs import Estimate, Outcome, as_outcome
+from lajax.target.parts import as_real_array, is_from, is_one_array
+from lajax.target.structure import Structure
 
 
 def as_outcomes(
-    count: int, values: Any, sds: Any, derived: Mapping[str, Any] | None, is_simulator: bool
+    count: int,
+    values: Any,
+    sds: Any,
+    derived: Mapping[str, Any] | None,
+    structure: Structure | None,
+    is_simulator: bool,
 ) -> list[Outcome]:
-    """Split stacked arrays into `count` outcomes. NaN marks a missing sd or derived quantity."""
+    """Split stacked values into `count` outcomes. NaN marks a missing sd or derived quantity.
+
+    `values` are plain arrays that `structure` says how to read, or have a structure of their own.
+    """
     if not isinstance(derived, Mapping | None):
         raise TypeError(f"derived in evaluations must be a dict of arrays; got {derived!r}.")
-    values = _column("values", values, count)
+    if is_simulator and structure is None:
+        values = _unstacked(values, count)
+    else:
+        values = _column("values", values, count)
     sds = np.full(count, np.nan) if sds is None else _column("sds", sds, count)
     columns = {name: _column(f"derived {name!r}", x, count) for name, x in (derived or {}).items()}
     outcomes = []
@@ -23,7 +36,12 @@ def as_outcomes(
         first = value if np.isnan(sd).all() else Estimate(value, sd)
         known = {name: x[index] for name, x in columns.items() if not np.isnan(x[index]).all()}
         outcomes.append(as_outcome((first, known), is_simulator))
-    return outcomes
+    if structure is None or structure.is_plain:
+        return outcomes
+    if np.shape(values)[1:] != structure.full_shape:
+        raise ValueError(f"Their structure is for shape {structure.full_shape}.")
+    labels = Structure(structure.text)
+    return [x._replace(structure=labels) if np.isfinite(x.value).any() else x for x in outcomes]
 
 
 def points_beside(
@@ -53,3 +71,29 @@ def _column(name: str, column: Any, count: int) -> np.ndarray:
     if array.shape[:1] != (count,):
         raise ValueError(f"There are {count} positions, but {name} of shape {array.shape}.")
     return array
+
+
+def _unstacked(values: Any, count: int) -> list[Any]:
+    """Each call's output, from a list of them or from one object with a leading axis."""
+    if is_from(values, "xarray"):
+        first = next(iter(values.values())) if isinstance(values, Mapping) else values
+        _check_length(first, count)
+        return [values.isel({first.dims[0]: index}, drop=True) for index in range(count)]
+    if is_from(values, "pandas") and values.ndim == 2:
+        _check_length(values, count)
+        return [values.iloc[index].rename(None) for index in range(count)]
+    if isinstance(values, Mapping):
+        columns = {key: _unstacked(column, count) for key, column in values.items()}
+        return [{key: columns[key][index] for key in columns} for index in range(count)]
+    if isinstance(values, tuple) and (len(values) != count or hasattr(values, "_make")):
+        rows = zip(*(_unstacked(column, count) for column in values), strict=True)
+        return list(map(getattr(values, "_make", tuple), rows))
+    if isinstance(values, list | tuple):
+        _check_length(values, count)
+        return list(_column("values", values, count) if is_one_array(values) else values)
+    return list(_column("values", values, count))
+
+
+def _check_length(values: Any, count: int) -> None:
+    if len(values) != count:
+        raise ValueError(f"There are {count} positions, but {len(values)} values.")

@@ -2,10 +2,12 @@
 
 import reprlib
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from lajax.target.parts import as_real_array, is_from
+from lajax.target.structure import Structure
 
 # Entries that a message lists. More show a pattern better; fewer keep it readable.
 MAX_ENTRIES_NAMED = 5
@@ -20,7 +22,7 @@ class Estimate(NamedTuple):
         The log-density, or a simulator's output.
     sd
         The standard deviation of `value` over repeated calls at the same position. For a
-        simulator, a number or an array that broadcasts to the output.
+        simulator, a number, or like the output with arrays that broadcast to its own.
 
     Examples
     --------
@@ -34,37 +36,72 @@ class Estimate(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """All that one call gave, checked and in float64. A failed call has only its `value`."""
+    """All that one call gave, checked and in float64."""
 
     value: np.ndarray
+    """A log-density, or a simulator's output as one array."""
     sd: np.ndarray | None
     """Shaped like `value`, if the model stated it."""
     derived: dict[str, np.ndarray]
+    structure: Structure | None = None
+    """How to read `value`. None for a plain array, and if the labels were not recorded."""
+    gradient: np.ndarray | None = None
+    """With a row for each entry of `value`, and a column for each of the model's inputs."""
 
     @property
     def is_failure(self) -> bool:
         return not np.isfinite(self.value).all()
 
+    def excusing(self, missing: Any) -> "Outcome":
+        """With zero for NaN at the flat places `missing`, so that it does not count as failure."""
+        if len(missing) == 0 or self.value.size <= max(missing):
+            return self
+        is_excused = np.zeros(self.value.shape, bool)
+        is_excused.flat[list(missing)] = True
+        is_excused &= np.isnan(self.value)
+        value = np.where(is_excused, 0, self.value)
+        return self._replace(value=value, sd=None if self.sd is None else np.nan_to_num(self.sd))
+
+    def matched_to(self, structure: Structure) -> "Outcome":
+        """With its entries in the order of `structure`, or a `ValueError` if they are others."""
+        if self.structure is None:
+            return self
+        places, shape = structure.places_in(self.structure), structure.full_shape
+        return Outcome(
+            self.value.ravel()[places].reshape(shape),
+            None if self.sd is None else self.sd.ravel()[places].reshape(shape),
+            self.derived,
+            structure,
+            None if self.gradient is None else self.gradient[places],
+        )
+
 
 def as_outcome(returned: Any, is_simulator: bool) -> Outcome:
     """Read a value or an `Estimate`, alone or paired with a dict of derived quantities."""
-    value = as_output(returned, None) if is_simulator else as_logdensity(returned)
-    if not np.isfinite(value).all():
-        return Outcome(value, None, {})
+    structure, value = read_output(returned) if is_simulator else (None, as_logdensity(returned))
+    alone = Outcome(value, None, {}, structure)
+    if np.isinf(value).any() or np.isnan(value).all():
+        return alone
     first, derived = _split_derived(returned)
-    sd = _as_sd(first.sd, value.shape) if isinstance(first, Estimate) else None
-    return Outcome(value, sd, {name: _as_derived(name, derived[name]) for name in derived})
+    try:
+        return alone._replace(
+            sd=_as_sd(first.sd, alone) if isinstance(first, Estimate) else None,
+            derived={name: _as_derived(name, derived[name]) for name in derived},
+        )
+    except (TypeError, ValueError):
+        if alone.is_failure:  # A call that failed part of the way may have nothing more to say.
+            return alone
+        raise
 
 
-def bare_value(returned: Any) -> Any:
-    """What the model returned, without a stated sd or derived quantities."""
-    first, _ = _split_derived(returned)
-    return first.value if isinstance(first, Estimate) else first
+def bare_value(returned: Any) -> np.ndarray:
+    """The numbers that the model returned, without a stated sd or derived quantities."""
+    return Structure.read(_unwrapped(returned))[1]
 
 
 def as_logdensity(returned: Any) -> np.ndarray:
     """A 0-d array from any kind of real scalar. NaN and -inf pass: they mean zero density."""
-    bare = bare_value(returned)
+    bare = _unwrapped(returned)
     if isinstance(bare, tuple) and len(bare) > 1:
         raise _tuple_refused(bare)
     value = as_real_array(bare)
@@ -79,17 +116,24 @@ def as_logdensity(returned: Any) -> np.ndarray:
     return value.reshape(())
 
 
-def as_output(returned: Any, shape: tuple[int, ...] | None) -> np.ndarray:
-    """A simulator's output, of the `shape` it had before, if that is known.
+def read_output(returned: Any) -> tuple[Structure | None, np.ndarray]:
+    """A simulator's output as one array, and its structure unless that is a plain array.
 
-    A lone NaN or infinity may stand in for the whole array. It comes back 0-d.
+    A lone NaN or infinity may stand in for the whole output. It comes back 0-d.
     """
-    value = as_real_array(bare_value(returned))
-    if is_placeholder(value):
-        return value.reshape(())
+    structure, value = Structure.read(_unwrapped(returned))
     if value.size == 0:
         raise ValueError("The simulator returned an empty array. Return NaN for a failed run.")
-    check_output_shape(value, shape)
+    if is_placeholder(value) or not (structure.is_plain or np.isfinite(value).any()):
+        return None, np.array(value.flat[0])
+    return None if structure.is_plain else structure, value
+
+
+def as_output(returned: Any, shape: tuple[int, ...] | None) -> np.ndarray:
+    """The array of `read_output`, of the `shape` that it had before, if that is known."""
+    _, value = read_output(returned)
+    if not is_placeholder(value):
+        check_output_shape(value, shape)
     return value
 
 
@@ -106,59 +150,47 @@ def is_placeholder(value: np.ndarray) -> bool:
     return value.size == 1 and not np.isfinite(value).all()
 
 
-def as_real_array(returned: Any, source: str = "The model must return") -> np.ndarray:
-    """A float64 copy, since a model may reuse its buffer. Masked entries become NaN."""
-    try:
-        array = np.asanyarray(float(returned) if isinstance(returned, Real) else returned)
-        if array.dtype.kind not in "OSUcmM":
-            return np.array(np.ma.filled(array.astype(np.float64), np.nan))
-    except (TypeError, ValueError):
-        pass
-    hint = " Is a `return` missing?" if returned is None else ""
-    raise TypeError(
-        f"{source} real numbers, as a scalar or one array; got {reprlib.repr(returned)}.{hint}"
-    )
-
-
 def failed_rows(values: np.ndarray) -> np.ndarray:
     """Which evaluations, along the first axis, mean zero density: those not wholly finite."""
     return ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
 
 
-def describe_failure(value: Any) -> str:
+def describe_failure(value: Any, structure: Structure | None = None) -> str:
     """Name what is not finite in one value, to follow the words "the model returned"."""
     value = np.asarray(value, dtype=np.float64)
-    failed = np.argwhere(~np.isfinite(value))
+    failed = np.flatnonzero(~np.isfinite(value))
     if value.size == 1:
         return str(value.item())
     if len(failed) == value.size and len(np.unique(value)) == 1:
         return f"{value.flat[0]} for all {value.size} outputs"
-    named = [f"output{index.tolist()} = {value[*index]}" for index in failed[:MAX_ENTRIES_NAMED]]
+    structure = structure or Structure.plain(value.shape)
+    names, first = structure.names(), failed[:MAX_ENTRIES_NAMED]
+    named = [f"{names[structure.kept[index]]} = {value.flat[index]}" for index in first]
     more = ", ..." if len(failed) > len(named) else ""
     return f"{', '.join(named)}{more} (not finite: {len(failed)} of {value.size} outputs)"
 
 
+def _unwrapped(returned: Any) -> Any:
+    first, _ = _split_derived(returned)
+    return first.value if isinstance(first, Estimate) else first
+
+
 def _split_derived(returned: Any) -> tuple[Any, Mapping]:
     is_pair = isinstance(returned, tuple) and len(returned) == 2
-    if is_pair and not isinstance(returned, Estimate) and isinstance(returned[1], Mapping):
-        return returned
-    return returned, {}
+    if not is_pair or isinstance(returned, Estimate) or is_from(returned[1], "xarray"):
+        return returned, {}
+    return returned if isinstance(returned[1], Mapping) else (returned, {})
 
 
-def _as_sd(stated: Any, shape: tuple[int, ...]) -> np.ndarray:
-    sd = as_real_array(stated, "An Estimate's sd must be")
-    if not (np.isfinite(sd) & (sd >= 0)).all():
+def _as_sd(stated: Any, outcome: Outcome) -> np.ndarray:
+    structure = outcome.structure or Structure.plain(outcome.value.shape)
+    sd = structure.broadcast(stated, "An Estimate's sd")
+    if not ((np.isfinite(sd) & (sd >= 0)) | np.isnan(outcome.value)).all():
         raise ValueError(
             f"An Estimate's sd must be finite and not negative; got {reprlib.repr(stated)}. "
             "Return the value alone if its noise is unknown."
         )
-    try:
-        return np.broadcast_to(sd.reshape(()) if sd.size == 1 else sd, shape).copy()
-    except ValueError:
-        raise ValueError(
-            f"An Estimate's sd has shape {sd.shape}, which does not broadcast to the shape of its "
-            f"value, {shape}."
-        ) from None
+    return np.where(np.isnan(outcome.value), np.nan, sd)
 
 
 def _as_derived(name: Any, quantity: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from lajax.models.schema import Record
 
-_BLOBS = ("position", "value", "sd")
+_BLOBS = ("position", "value", "sd", "gradient")
 
 
 class Batch(NamedTuple):
@@ -70,4 +70,4 @@ class PendingFolder:
 
 
 def _convert_blobs(row: dict[str, Any], convert: Any) -> dict[str, Any]:
-    return row | {name: convert(row[name]) for name in _BLOBS if row[name] is not None}
+    return row | {name: convert(row[name]) for name in _BLOBS if row.get(name) is not None}

@@ -9,34 +9,26 @@ import numpy as np
 
 from lajax.models.ledger import Row
 from lajax.models.outputs import Outcome, is_placeholder
+from lajax.target.structure import Structure
 
-VERSION = 2
+VERSION = 3
 APPLICATION_ID = b"LAJX"
 
-_EVALUATIONS = (
-    "CREATE TABLE evaluations (sequence INTEGER NOT NULL, position BLOB NOT NULL, "
-    "value BLOB NOT NULL, repeat INTEGER NOT NULL, sd BLOB, derived TEXT)",
-    "CREATE INDEX evaluations_by_position ON evaluations (position)",
+# The columns of `evaluations`: the version that added each, its type, and its value before that.
+_COLUMNS = {
+    "sequence": (1, "INTEGER NOT NULL", None),
+    "position": (1, "BLOB NOT NULL", None),
+    "value": (1, "BLOB NOT NULL", None),
+    "repeat": (2, "INTEGER NOT NULL DEFAULT 0", "0"),
+    "sd": (2, "BLOB", "NULL"),
+    "derived": (2, "TEXT", "NULL"),
+    "gradient": (3, "BLOB", "NULL"),
+}
+_BY_POSITION = "CREATE INDEX evaluations_by_position ON evaluations (position)"
+_REQUESTS = (
+    "CREATE TABLE requests (id INTEGER PRIMARY KEY, sequence INTEGER NOT NULL, "
+    "position BLOB NOT NULL, repeat INTEGER NOT NULL, problem TEXT NOT NULL)"
 )
-_COLUMNS_IN_VERSION = {
-    1: "sequence, position, value, 0, NULL, NULL",
-    2: "sequence, position, value, repeat, sd, derived",
-}
-# What brings each earlier version up to date. An empty file has version 0.
-_UPGRADE_FROM = {
-    0: (
-        f"PRAGMA application_id = {int.from_bytes(APPLICATION_ID)}",
-        "CREATE TABLE metadata (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
-        *_EVALUATIONS,
-    ),
-    # Positions were unique, and SQLite can drop that constraint only by copying the table.
-    1: (
-        "ALTER TABLE evaluations RENAME TO version_1",
-        *_EVALUATIONS,
-        f"INSERT INTO evaluations SELECT {_COLUMNS_IN_VERSION[1]} FROM version_1",
-        "DROP TABLE version_1",
-    ),
-}
 
 
 class Record(NamedTuple):
@@ -48,6 +40,7 @@ class Record(NamedTuple):
     repeat: int
     sd: bytes | None
     derived: str | None
+    gradient: bytes | None = None
 
 
 def version(database: sqlite3.Connection) -> int:
@@ -55,21 +48,43 @@ def version(database: sqlite3.Connection) -> int:
 
 
 def upgrade(database: sqlite3.Connection) -> None:
-    """Create or migrate the tables. The caller's transaction makes that all or nothing."""
-    if (found := version(database)) < VERSION:
-        for statement in (*_UPGRADE_FROM[found], f"PRAGMA user_version = {VERSION}"):
-            database.execute(statement)
+    """Create or migrate the tables. The caller's transaction makes that all or nothing.
+
+    Views, indexes, triggers and columns that the user has added are kept.
+    """
+    if (found := version(database)) >= VERSION:
+        return
+    if found == 0:  # An empty file.
+        database.execute(f"PRAGMA application_id = {int.from_bytes(APPLICATION_ID)}")
+        database.execute("CREATE TABLE metadata (key TEXT PRIMARY KEY, value TEXT NOT NULL)")
+        columns = ", ".join(f"{name} {kind}" for name, (_, kind, _) in _COLUMNS.items())
+        database.execute(f"CREATE TABLE evaluations ({columns})")
+    else:
+        if found == 1:
+            _allow_repeats(database)
+        _mend_views(database)
+        for name, (since, kind, _) in _COLUMNS.items():
+            if since > found:
+                database.execute(f"ALTER TABLE evaluations ADD COLUMN {name} {kind}")
+    if found < 2:
+        database.execute(_BY_POSITION)
+    database.execute(_REQUESTS)
+    database.execute(f"PRAGMA user_version = {VERSION}")
 
 
-def select(database: sqlite3.Connection) -> list[Record]:
-    query = f"SELECT {_COLUMNS_IN_VERSION[version(database)]} FROM evaluations"
-    return [Record(*columns) for columns in database.execute(query)]
+def select(database: sqlite3.Connection, position: bytes | None = None) -> list[Record]:
+    """Every record, or those at one `position`, in the order written."""
+    found = version(database)
+    names = (name if since <= found else str(old) for name, (since, _, old) in _COLUMNS.items())
+    where, given = ("", ()) if position is None else ("WHERE position = ?", (position,))
+    query = f"SELECT {', '.join(names)} FROM evaluations {where} ORDER BY rowid"
+    return [Record(*columns) for columns in database.execute(query, given)]
 
 
 def insert(database: sqlite3.Connection, records: Iterable[Record]) -> None:
     """Add the records that are not there yet."""
     database.executemany(
-        "INSERT INTO evaluations SELECT :sequence, :position, :value, :repeat, :sd, :derived "
+        f"INSERT INTO evaluations ({', '.join(_COLUMNS)}) SELECT :{', :'.join(_COLUMNS)} "
         "WHERE NOT EXISTS (SELECT 1 FROM evaluations "
         "WHERE position = :position AND repeat = :repeat AND value = :value)",
         [record._asdict() for record in records],
@@ -77,29 +92,74 @@ def insert(database: sqlite3.Connection, records: Iterable[Record]) -> None:
 
 
 def encode(row: Row) -> Record:
-    value, sd, derived = row.outcome
+    value, sd, derived, _, gradient = row.outcome
     return Record(
         row.sequence,
-        _to_bytes(row.position),
-        _to_bytes(value),
+        to_bytes(row.position),
+        to_bytes(value),
         row.repeat,
-        None if sd is None else _to_bytes(sd),
+        None if sd is None else to_bytes(sd),
         json.dumps({name: array.tolist() for name, array in derived.items()}) if derived else None,
+        None if gradient is None else to_bytes(gradient),
     )
 
 
-def decode(record: Record, dimension: int, shape: tuple[int, ...]) -> Row:
+def decode(
+    record: Record, dimension: int, shape: tuple[int, ...], structure: Structure | None
+) -> Row:
     """Raises `ValueError`, `TypeError` or `AttributeError` if the record is damaged."""
-    value = np.frombuffer(record.value, "<f8")
+    value = _from_bytes(record.value, -1)
     derived = json.loads(record.derived or "{}")
     outcome = Outcome(
         value.reshape(() if is_placeholder(value) else shape),
-        None if record.sd is None else np.frombuffer(record.sd, "<f8").reshape(shape),
+        None if record.sd is None else _from_bytes(record.sd, shape),
         {name: np.array(entries, dtype=np.float64) for name, entries in derived.items()},
+        None if is_placeholder(value) else structure,
+        None if record.gradient is None else _from_bytes(record.gradient, (value.size, -1)),
     )
-    position = np.frombuffer(record.position, "<f8").reshape(dimension)
+    position = _from_bytes(record.position, dimension)
     return Row(int(record.sequence), position, int(record.repeat), outcome)
 
 
-def _to_bytes(array: np.ndarray) -> bytes:
+def to_bytes(array: np.ndarray) -> bytes:
     return array.astype("<f8").tobytes()
+
+
+def _from_bytes(blob: bytes, shape: int | tuple[int, ...]) -> np.ndarray:
+    return np.frombuffer(blob, "<f8").reshape(shape)
+
+
+def _allow_repeats(database: sqlite3.Connection) -> None:
+    """Version 1's positions were unique, and SQLite drops that constraint only with its table.
+
+    The rows wait in a copy. Renaming the table instead would take the user's views with it.
+    """
+    attached = database.execute(
+        "SELECT sql FROM sqlite_master "
+        "WHERE tbl_name = 'evaluations' AND type IN ('index', 'trigger') AND sql IS NOT NULL"
+    ).fetchall()
+    columns = [
+        f'"{name}" {kind}' + " NOT NULL" * required + f" DEFAULT {default}" * (default is not None)
+        for _, name, kind, required, default, _ in database.execute(
+            "PRAGMA table_info(evaluations)"
+        )
+    ]
+    for statement in (
+        "CREATE TABLE lajax_copy AS SELECT * FROM evaluations",
+        "DROP TABLE evaluations",
+        f"CREATE TABLE evaluations ({', '.join(columns)})",
+        "INSERT INTO evaluations SELECT * FROM lajax_copy",
+        "DROP TABLE lajax_copy",
+        *(sql for (sql,) in attached),
+    ):
+        database.execute(statement)
+
+
+def _mend_views(database: sqlite3.Connection) -> None:
+    """The release that wrote version 2 left views pointing at a table `version_1`, now gone."""
+    entries = database.execute("SELECT type, name, sql FROM sqlite_master").fetchall()
+    if all(name != "version_1" for _, name, _ in entries):
+        for kind, name, sql in entries:
+            if kind == "view" and '"version_1"' in sql:
+                database.execute('DROP VIEW "{}"'.format(name.replace('"', '""')))
+                database.execute(sql.replace('"version_1"', "evaluations"))

@@ -7,15 +7,17 @@ import os
 import sqlite3
 import warnings
 from collections.abc import Iterator, Sequence
-from itertools import chain
 from pathlib import Path, PurePath
 from typing import Any
+
+import numpy as np
 
 from lajax.models import schema
 from lajax.models.ledger import Row
 from lajax.models.outputs import is_placeholder
 from lajax.models.pending import Batch, PendingFolder
 from lajax.target.layout import Layout
+from lajax.target.structure import Structure
 
 # Seconds to wait for another process's write when opening the store. Longer outlasts a slow
 # network file system; shorter reports a forgotten lock sooner.
@@ -25,6 +27,7 @@ READ_WAIT_SECONDS = 60.0
 WRITE_WAIT_SECONDS = 0.02
 # The same at the end of a run, where longer leaves a pending folder behind less often.
 CLOSE_WAIT_SECONDS = 1.0
+HEADER_BYTES = 100
 
 
 class StoreLocked(OSError):
@@ -58,8 +61,7 @@ class Store:
                 self._check_whole(database)
                 batches.insert(0, Batch(self._read_metadata(database), schema.select(database)))
         metadata = self._merged(*(batch.metadata for batch in batches), self._description)
-        shape = tuple(metadata.get("output_shape", ()))
-        rows = [self._decode(record, shape) for batch in batches for record in batch.records]
+        rows = [row for batch in batches for row in self._rows(batch, metadata)]
         if is_new and not rows:
             with contextlib.suppress(StoreLocked):
                 self._commit(Batch(self._description, []), WRITE_WAIT_SECONDS)
@@ -67,9 +69,7 @@ class Store:
 
     def write(self, rows: Sequence[Row]) -> None:
         """Put `rows` on the disk, even if the store is locked. Those already there are skipped."""
-        values = (row.outcome.value for row in rows)
-        shapes = [{"output_shape": list(x.shape)} for x in values if not is_placeholder(x)]
-        batch = Batch(self._merged(self._description, *shapes), list(map(schema.encode, rows)))
+        batch = self._batch(rows)
         try:
             self._commit(batch, WRITE_WAIT_SECONDS)
         except StoreLocked:
@@ -88,16 +88,45 @@ class Store:
                 stacklevel=2,
             )
 
+    def _batch(self, rows: Sequence[Row]) -> Batch:
+        """`rows`, which share one structure, and the metadata that it takes to read them."""
+        metadata = dict(self._description)
+        for outcome in (row.outcome for row in rows):
+            if outcome.structure is not None and "output_structure" not in metadata:
+                metadata["output_structure"] = outcome.structure.part.described()
+            if not is_placeholder(outcome.value):
+                metadata["output_shape"] = list(outcome.value.shape)
+        return Batch(metadata, list(map(schema.encode, rows)))
+
+    def _rows(self, batch: Batch, metadata: dict[str, Any]) -> list[Row]:
+        """Its rows, in the order of labels of the whole store, which has this `metadata`."""
+        own, common = self._structure(batch.metadata), self._structure(metadata)
+        shape = tuple(batch.metadata.get("output_shape", ()))
+        rows = [self._decode(record, shape, own) for record in batch.records]
+        if common is None:
+            return rows
+        return [row._replace(outcome=row.outcome.matched_to(common)) for row in rows]
+
+    def _structure(self, metadata: dict[str, Any]) -> Structure | None:
+        if "output_structure" not in metadata:
+            return None
+        try:
+            return Structure.of_part(metadata["output_structure"])
+        except (TypeError, KeyError, AttributeError):
+            raise self._damaged("its metadata cannot be read") from None
+
     def _commit(self, batch: Batch, wait: float) -> None:
         """In one transaction, update the format and add `batch` and all that is pending."""
         with self._transaction("EXCLUSIVE", wait) as database:
             schema.upgrade(database)
             pending = self._pending.read()
             batches = [*pending.values(), batch]
-            metadata = self._merged(self._read_metadata(database), *(x.metadata for x in batches))
-            entries = [(key, json.dumps(value)) for key, value in metadata.items()]
-            database.executemany("INSERT OR IGNORE INTO metadata VALUES (?, ?)", entries)
-            schema.insert(database, chain.from_iterable(x.records for x in batches))
+            stored = self._read_metadata(database)
+            metadata = self._merged(stored, *(x.metadata for x in batches))
+            entries = [(key, json.dumps(metadata[key])) for key in metadata if key not in stored]
+            database.executemany("INSERT INTO metadata VALUES (?, ?)", entries)
+            rows = (row for batch in batches for row in self._rows(batch, metadata))
+            schema.insert(database, map(schema.encode, rows))
         if pending:
             self._pending.remove(list(pending))
 
@@ -120,7 +149,6 @@ class Store:
             raise OSError(f"Cannot write to the store {self.path}: {error}.") from error
 
     def _check_file(self) -> None:
-        """Read the header directly: SQLite may alter a foreign database just by opening it."""
         if self.path.is_dir():
             raise IsADirectoryError(f"store must name a file, but {self.path} is a folder.")
         if not self.path.parent.is_dir():
@@ -130,18 +158,37 @@ class Store:
             raise PermissionError(f"The store {self.path} and its folder must be writable.")
         if not exists or self.path.stat().st_size == 0:
             return
-        with self.path.open("rb") as file:
-            header = file.read(100)
-        is_sqlite = header.startswith(b"SQLite format 3\0")
-        if is_sqlite and len(header) < 100:
+        application, version = self._read_header()
+        if application == 0 and self.path.stat().st_size < HEADER_BYTES:
             raise self._damaged("it ends inside its header")
-        if not is_sqlite or header[68:72] != schema.APPLICATION_ID:
+        if application != int.from_bytes(schema.APPLICATION_ID):
             raise self._refused("is not a lajax store", "Give store another path")
-        if (version := int.from_bytes(header[60:64])) > schema.VERSION:
+        if version > schema.VERSION:
             raise self._refused(
                 f"has format version {version}, newer than this lajax reads ({schema.VERSION})",
                 "Upgrade lajax",
             )
+
+    def _read_header(self) -> tuple[int, int]:
+        """The application's id and the format's version, read so that nothing can change.
+
+        SQLite may alter a foreign database just by opening it, unless it is called immutable. And
+        closing a file that Python opened would drop every POSIX lock that this process has on it.
+        """
+        address = f"{sqlite_uri(self.path)}?mode=ro&immutable=1"
+        try:
+            with contextlib.closing(sqlite3.connect(address, uri=True)) as database:
+                # This lets SQLite read a file that is shorter than it says, as during a write.
+                database.execute("PRAGMA writable_schema = ON")
+                (application,) = database.execute("PRAGMA application_id").fetchone()
+                return application, schema.version(database)
+        except sqlite3.DatabaseError as error:
+            if error.sqlite_errorname not in ("SQLITE_NOTADB", "SQLITE_CORRUPT"):
+                raise OSError(f"Cannot read the store {self.path}: {error}.") from error
+            raise self._refused(
+                "is not a lajax store, or is truncated or damaged",
+                "Restore a copy, or give store another path",
+            ) from None
 
     def _check_whole(self, database: sqlite3.Connection) -> None:
         pages, page_size, verdict = (
@@ -163,19 +210,31 @@ class Store:
             raise self._damaged("its metadata cannot be read") from None
 
     def _merged(self, *descriptions: dict[str, Any]) -> dict[str, Any]:
-        """The entries of all, or a refusal if a later one contradicts an earlier."""
+        """The entries of all, or a refusal if a later one contradicts an earlier.
+
+        Labels may come in another order, and the first order stands.
+        """
         merged: dict[str, Any] = {}
-        for key, value in chain.from_iterable(map(dict.items, descriptions)):
-            if (stored := merged.setdefault(key, value)) != value:
-                raise self._refused(
-                    f"was written for {key.replace('_', ' ')} {stored}, but this run has {value}",
-                    "Give each model a store of its own",
-                )
+        remedy = "Give each model a store of its own"
+        for description in descriptions:
+            first, own = self._structure(merged), self._structure(description)
+            if first is not None and own is not None:
+                try:
+                    first.part.places_in(own.part, "output")
+                except ValueError as error:
+                    raise self._refused(f"is another model's: this {error}", remedy) from None
+            for key, value in description.items():
+                is_matched = first is not None and own is not None and key.startswith("output_")
+                if (stored := merged.setdefault(key, value)) != value and not is_matched:
+                    what = f"{key.replace('_', ' ')} {stored}, but this run has {value}"
+                    raise self._refused(f"was written for {what}", remedy)
         return merged
 
-    def _decode(self, record: schema.Record, shape: tuple[int, ...]) -> Row:
+    def _decode(
+        self, record: schema.Record, shape: tuple[int, ...], structure: Structure | None
+    ) -> Row:
         try:
-            return schema.decode(record, self._dimension, shape)
+            return schema.decode(record, self._dimension, shape, structure)
         except (TypeError, ValueError, AttributeError):
             raise self._damaged(
                 f"a row does not hold {self._dimension} + {math.prod(shape)} numbers"
@@ -197,11 +256,14 @@ def sqlite_uri(path: PurePath) -> str:
 
 
 def _current(rows: list[Row]) -> list[Row]:
-    """`rows` in the order asked, less the failures that have been evaluated again with success."""
-    succeeded = {(x.position.tobytes(), x.repeat) for x in rows if not x.outcome.is_failure}
+    """`rows` in the order asked, less the failures that have been evaluated again with success.
+
+    Success is having more finite entries, since some may be missing from every output.
+    """
+    slots = [(row.position.tobytes(), row.repeat) for row in rows]
+    counts = [int(np.isfinite(row.outcome.value).sum()) for row in rows]
+    most = dict(sorted(zip(slots, counts, strict=True)))
     kept = [
-        row
-        for row in rows
-        if not row.outcome.is_failure or (row.position.tobytes(), row.repeat) not in succeeded
+        row for row, slot, count in zip(rows, slots, counts, strict=True) if count == most[slot]
     ]
     return sorted(kept, key=lambda row: (row.sequence, row.position.tobytes(), row.repeat))

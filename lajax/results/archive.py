@@ -15,8 +15,9 @@ from jaxtyping import PyTree
 from lajax.results.problems import Kind, Problem
 from lajax.results.records import Record
 from lajax.target.labels import Labelled
+from lajax.target.structure import Structure
 
-FORMAT, VERSION = "lajax", 2
+FORMAT, VERSION = "lajax", 3
 
 
 def write(path: str | os.PathLike, value: Any, records: dict[str, Record]) -> None:
@@ -84,6 +85,8 @@ class _Encoder:
     def encode(self, node: Any) -> Any:
         if isinstance(node, Problem):
             return {"type": "problem", "text": node, "kind": node.kind}
+        if isinstance(node, Structure):
+            return {"type": "structure", **node.described()}
         if node is None or isinstance(node, str | bool):
             return node
         if isinstance(node, int | float) and not isinstance(node, np.generic):
@@ -91,8 +94,9 @@ class _Encoder:
         if isinstance(node, jax.Array) and jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key):
             name = self._put(jax.random.key_data(node))
             return {"type": "key", "array": name, "impl": str(jax.random.key_impl(node))}
-        if isinstance(node, Labelled) and node.labels:
-            return {"type": "labelled", "array": self._put(node), "labels": node.labels}
+        if isinstance(node, Labelled) and node.axes:
+            labels = {"labels": node.labels, "axes": node.axes}
+            return {"type": "labelled", "array": self._put(node), **labels}
         if isinstance(node, np.ndarray | np.generic | jax.Array):
             return {"type": "array", "array": self._put(node)}
         kind, items = self._split(node)
@@ -139,6 +143,8 @@ class _Decoder:
         match kind := node["type"]:
             case "problem":
                 return Problem(node["text"], Kind(node["kind"]))
+            case "structure":
+                return Structure.from_description(node)
             case "key":
                 return jax.random.wrap_key_data(
                     jax.device_put(self._arrays[node["array"]]), impl=node["impl"]
@@ -148,7 +154,8 @@ class _Decoder:
             case "number":
                 return self._arrays[node["array"]].item()
             case "labelled":
-                return Labelled.of(self._arrays[node["array"]], node["labels"])
+                array = self._arrays[node["array"]]
+                return Labelled.of(array, node["labels"], node.get("axes", ()))
         items = {key: self.decode(child) for key, child in node["items"]}
         if kind in ("list", "tuple"):
             return list(items.values()) if kind == "list" else tuple(items.values())

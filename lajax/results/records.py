@@ -39,12 +39,12 @@ FIELDS = {
     "data_set": "path values axes errors df sd named_sds",
     "axis": "name labels",
     "mode": "position weight",
-    "evaluations": "positions values sds derived",
+    "evaluations": "positions values sds derived gradients structure",
     "diagnostics": (
         "rhat ess_bulk ess_tail predicted actual error_spread weight_efficiency pareto_k num_nan "
         "problems notes derived_errors periods num_rounds num_workers worker_use calls_by_stage"
     ),
-    "surrogate": "patches numbering anchor output_shape sources prior_factors functions",
+    "surrogate": "patches numbering anchor output_shape sources prior_factors functions structure",
     "patch": "territory log_weight input_coordinates input_whitening trend feasible expansion",
     "territory": "coordinates whitening log_volume mixture",
     "coordinates": "box free kinds a b limits couplings",
@@ -58,7 +58,7 @@ FIELDS = {
     "expansion": "offset basis",
     "state": (
         "position logdensity gradient radius doubt num_steps level rng_key cache tuning cache_full "
-        "model_failed"
+        "model_failed structure"
     ),
     "cache": "points values weights size lookup origin whitening",
     "moments": "mean covariance log_step",

@@ -21,6 +21,7 @@ from lajax.target.density import Density
 from lajax.target.forward import ForwardModel
 from lajax.target.layout import Layout
 from lajax.target.prior import Prior
+from lajax.target.structure import Structure
 
 UNTRUSTED_PENALTY = 10.0
 """`predict` warns where `logdensity` would be lowered by this much for extrapolating."""
@@ -48,6 +49,8 @@ class Surrogate:
     functions: tuple[str, ...]
     """Which of the user's own functions the density has: prior, logprior_fn, model, inputs."""
     density: Density | None = field(default=None, compare=False)
+    structure: Structure | None = None
+    """That of the simulator's output, unless it is a plain array with nothing missing."""
 
     @classmethod
     def of(
@@ -66,7 +69,8 @@ class Surrogate:
         numbering = density.layout.unflatten(np.arange(density.layout.size))
         shape = density.output_shape if density.has_simulator else None
         functions = tuple(name for name in used if used[name])
-        return cls(patches, numbering, draws[0], shape, sources, factors, functions, density)
+        data = patches, numbering, draws[0], shape, sources, factors, functions
+        return cls(*data, density, density.structure)
 
     def logdensity(self, position: PyTree) -> Float[Array, "..."]:
         """The log-posterior, up to the surrogate's error. It works under `jit`, `vmap` and `grad`.
@@ -79,7 +83,19 @@ class Surrogate:
             return _over_rows(self._logdensity, jnp.asarray(flat, float)).astype(dtype)
 
     def predict(self, position: PyTree) -> Any:
-        """A ForwardModel's outputs at `position`, which may have leading axes, as draws do."""
+        """A ForwardModel's outputs at `position`, which may have leading axes, as draws do.
+
+        They have the simulator's structure and labels. Under a JAX transformation, a pandas or
+        xarray object comes back as its arrays.
+        """
+        full = self._predict_full(position)
+        return full if self.structure is None else self.structure.build(full)
+
+    def _predict_full(self, position: PyTree) -> Any:
+        values = self._predict_values(position)
+        return values if self.structure is None else self.structure.expand(values)
+
+    def _predict_values(self, position: PyTree) -> Any:
         if self.output_shape is None:
             raise TypeError(
                 "predict gives a ForwardModel's outputs, but this model gives a log-density."
@@ -99,7 +115,7 @@ class Surrogate:
             warnings.warn(
                 f"{count} of {len(rows)} positions lie far from every evaluation, where the "
                 "surrogate cannot be trusted.",
-                stacklevel=2,
+                stacklevel=4,
             )
         return outputs.reshape(*flat.shape[:-1], *self.output_shape)
 
@@ -123,13 +139,8 @@ class Surrogate:
         density = Density.of(self._layout, model, logprior_fn, prior).tried_at(self.anchor)
         if self.output_shape is None:
             return replace(self, density=density)
-        partial = replace(self, density=density)
-        return replace(
-            self,
-            density=density.tried_on(
-                self.anchor, partial.predict(self._layout.unflatten(self.anchor))
-            ),
-        )
+        value = replace(self, density=density)._predict_values(self._layout.unflatten(self.anchor))
+        return replace(self, density=density.tried_on(self.anchor, value, self.structure))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Surrogate):

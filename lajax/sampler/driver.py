@@ -14,6 +14,7 @@ import numpy as np
 from lajax.models.evaluator import Evaluator, ReplayEnded
 from lajax.sampler.progress import Progress
 from lajax.sampler.stages import Request, Running, Stage, Value
+from lajax.target.structure import StructureChanged
 
 
 class Table:
@@ -55,9 +56,10 @@ class Driver:
                 return self._running.result
             try:
                 values = self._evaluate(request)
-            except ReplayEnded:
+            except (ReplayEnded, StructureChanged):
                 # A store's rows stay hidden for as long as this run retraces the one that wrote
                 # them. It has gone another way, so it begins again with all of them in hand.
+                # So it does if outputs that were taken for missing values turn out to be failures.
                 self._running = None
             else:
                 self._running.answer(values)

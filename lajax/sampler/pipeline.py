@@ -147,7 +147,7 @@ class Pipeline:
             problems += verdict.mixing_problems(attempt.mixing, self.total_draws)
             problems += verdict.derived_problems(quantities)
         evaluations = evaluator.evaluations()
-        values = evaluations.values.reshape(len(evaluations.values), -1)
+        values = evaluator.everything()[1].reshape(len(evaluations.values), -1)
         diagnostics = Diagnostics(
             attempt.mixing.rhat,
             attempt.mixing.ess_bulk,

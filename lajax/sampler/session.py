@@ -33,8 +33,9 @@ class Session(NamedTuple):
     driver: Driver
 
     def callback_for(self, states: list[State]) -> ResidualCallback:
-        own = Evaluator(self.model, self.settings.region.layout, **self.lasting_options)
-        return ResidualCallback(self.model, states, own, self.lasting_options)
+        options = self.lasting_options | {"structure": states[0].posterior.density.structure}
+        own = Evaluator(self.model, self.settings.region.layout, **options)
+        return ResidualCallback(self.model, states, own, options)
 
 
 @contextmanager
@@ -76,7 +77,7 @@ def open_session(
     sources = input_sources(density, region.box, start, region.first_steps(start))
     with bar, evaluator, single_blas_thread() as all_threads:
         if evaluations is not None:
-            extras = (getattr(evaluations, name, None) for name in ("sds", "derived"))
+            extras = (getattr(evaluations, name, None) for name in ("sds", "derived", "structure"))
             with all_threads():
                 evaluator.add(paid, evaluations[1], *extras)
         posterior = Posterior(density, Coordinates.plain(region.box), Table(evaluator), sources)

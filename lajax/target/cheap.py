@@ -1,6 +1,7 @@
 """A user's cheap function of a position: traced by JAX where it can be, and else run as it is."""
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -49,17 +50,22 @@ class Cheap:
 
         The comparison catches a function that hides the failure of tracing in a ``try`` block.
         """
+        return self.tried_at_rows(*(array[None] for array in arrays))
+
+    def tried_at_rows(self, *rows: np.ndarray) -> "Cheap":
+        """The same, with the comparison made at several points."""
         plain = replace(self, is_traced=False, identity=object())
-        rows = [array[None] for array in arrays]
         try:
-            traced = replace(self, identity=fingerprint(self, *map(np.shape, arrays)))
+            traced = replace(self, is_traced=True)
+            identity = fingerprint(traced, *(array.shape[1:] for array in rows))
         except Exception:  # Whatever is the function's own fault is raised again here.
-            return replace(plain, shape=plain.rows(*rows).shape[1:])
-        value = traced.rows(*rows)
-        try:
-            agrees = np.allclose(plain.rows(*rows), value, AGREEMENT, AGREEMENT, equal_nan=True)
-        except Exception:  # It needs JAX's arrays.
-            agrees = True
+            return replace(plain, shape=plain.rows(*(array[:1] for array in rows)).shape[1:])
+        traced = replace(traced, identity=identity)
+        value, agrees = traced.rows(*rows), True
+        for index, expected in enumerate(value):
+            with suppress(Exception):  # It needs JAX's arrays.
+                got = plain.rows(*(array[index, None] for array in rows))[0]
+                agrees &= np.allclose(got, expected, AGREEMENT, AGREEMENT, equal_nan=True)
         return replace(traced if agrees else plain, shape=value.shape[1:])
 
     def __call__(self, position: Array, *rest: Array) -> Array:

@@ -5,10 +5,12 @@ With m the slow model, the log-posterior at a position x is
     log p(x) = logprior(x) + m(x)                       for a log-density or log-likelihood,
     log p(x) = logprior(x) + ℓ(x, m(inputs(x)))         for a ForwardModel with density ℓ.
 
-Only m is ever approximated.
+Only m is ever approximated. Here its output is a plain array of values, which ℓ is given in the
+simulator's own structure.
 """
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,10 +21,14 @@ from jaxtyping import Array, Float, PyTree
 
 from lajax.checks import check_function
 from lajax.target.cheap import Cheap, rows_of
+from lajax.target.conversion import separate_precisions
 from lajax.target.fingerprint import fingerprint
 from lajax.target.forward import ForwardModel
 from lajax.target.layout import Layout
 from lajax.target.prior import Prior
+from lajax.target.structure import Structure
+
+jax.tree_util.register_static(Structure)
 
 
 @jax.tree_util.register_static
@@ -40,6 +46,9 @@ class Density:
     prior: Prior | None = field(default=None, compare=False)
     prior_identity: Hashable = None
     output_shape: tuple[int, ...] = ()
+    """Of the values that stand for a simulator's output."""
+    structure: Structure | None = None
+    """How they are turned back into that output. None if they are the output."""
 
     @classmethod
     def of(
@@ -50,6 +59,7 @@ class Density:
         prior: Prior | None = None,
     ) -> "Density":
         check_function("logprior_fn", logprior_fn)
+        separate_precisions()
         density = cls(layout, Cheap.of(logprior_fn, "logprior_fn", layout))
         if prior is not None:
             is_opaque = any(factor.distribution.calls_host for factor in prior.factors)
@@ -86,12 +96,66 @@ class Density:
         )
         return replace(self, logprior_fn=logprior_fn, inputs_fn=inputs_fn)
 
-    def tried_on(self, position: Float[np.ndarray, " d"], output: np.ndarray) -> "Density":
-        """The same for a simulator's density, once a first call has given an `output`."""
-        if self.output_logdensity_fn is None:
+    def reading(self, structure: Structure | None, shape: tuple[int, ...]) -> "Density":
+        """With a simulator's density that takes values of this `shape` and `structure`.
+
+        It is traced, unless it is owed pandas or xarray objects.
+        """
+        cheap = self.output_logdensity_fn
+        if cheap is None:
             return self
-        tried = self.output_logdensity_fn.tried_at(position, output)
-        return replace(self, output_logdensity_fn=tried, output_shape=output.shape)
+        own = cheap.function.own if isinstance(cheap.function, _OnValues) else cheap.function
+        function = _OnValues(own, structure or Structure.plain(shape))
+        is_traced = structure is None or structure.as_array or structure.part.is_traceable
+        cheap = Cheap(function, cheap.name, cheap.layout, (), is_traced or function.is_bound)
+        return replace(self, output_logdensity_fn=cheap, output_shape=shape, structure=structure)
+
+    def tried_on(
+        self,
+        position: Float[np.ndarray, " d"],
+        value: np.ndarray,
+        structure: Structure | None = None,
+    ) -> "Density":
+        """Settle how a simulator's density is run, once a first call has given a `value`.
+
+        pandas and xarray cannot hold traced numbers. So the density is traced on plain arrays, if
+        that gives what the labelled objects give, both there and at other values.
+        """
+        density = self.reading(structure, value.shape)
+        if density.output_logdensity_fn is None:
+            return self
+        rows = [value] if structure is None or structure.is_plain else [value, _scrambled(value)]
+        try:
+            positions = np.tile(position, (len(rows), 1))
+            tried = density.output_logdensity_fn.tried_at_rows(positions, np.array(rows))
+        except Exception:
+            # Before outputs kept their structure, a tuple or a table arrived as one array.
+            if structure and not (structure.is_plain or structure.as_array):
+                with suppress(Exception):
+                    if structure.part.is_array_like:
+                        return self.tried_on(position, value, replace(structure, as_array=True))
+            raise
+        return replace(density, output_logdensity_fn=tried)
+
+    def traced_reading(self, structure: Structure | None, shape: tuple[int, ...]) -> "Density":
+        """`reading`, where there is no value to try. A tuple may be wanted as one array."""
+        density = self.reading(structure, shape)
+        if structure is None or not structure.part.is_array_like:
+            return density
+        try:
+            jax.eval_shape(density.logdensity, np.zeros(self.layout.size), np.zeros(shape))
+        except Exception:
+            return self.reading(replace(structure, as_array=True), shape)
+        return density
+
+    def skips(self, structure: Structure, positions: np.ndarray, values: np.ndarray) -> bool:
+        """Whether a simulator's density is finite at any of these rows, with outputs missing."""
+        reading = self.reading(structure, structure.shape)  # An error in pairing data is raised.
+        try:
+            density = reading.tried_on(positions[0], values[0], structure)
+            return bool(np.isfinite(density.logdensity_rows(positions, values)).any())
+        except Exception:  # It cannot take NaN.
+            return False
 
     def structured_inputs(self, position: Float[Array, " d"]) -> PyTree:
         """What the model is given at `position`."""
@@ -119,9 +183,8 @@ class Density:
         """With -inf for anything not finite."""
         total = np.zeros(len(positions))
         if self.prior is not None:
-            total += rows_of(
-                _prior_logpdf, replace(self, output_logdensity_fn=None, output_shape=()), positions
-            )
+            alone = replace(self, output_logdensity_fn=None, output_shape=(), structure=None)
+            total += rows_of(_prior_logpdf, alone, positions)
         return _add_where_finite(total, self.logprior_fn, positions)
 
     def logdensity_rows(self, positions: np.ndarray, values: np.ndarray) -> Float[np.ndarray, " n"]:
@@ -131,6 +194,32 @@ class Density:
             with np.errstate(invalid="ignore"):
                 total += values
         return _add_where_finite(total, self.output_logdensity_fn, positions, values)
+
+
+class _OnValues:
+    """The user's density of a simulator's output, as a function of the values inside lajax.
+
+    One that has a method ``__lajax_bind__(structure)`` returns from it a function to call instead,
+    of a position and the flattened full array.
+    """
+
+    def __init__(self, own: Callable[[Any, Any], Any], structure: Structure) -> None:
+        self.own, self._structure = own, structure
+        self._bound = own.__lajax_bind__(structure) if hasattr(own, "__lajax_bind__") else None
+        self.is_bound = self._bound is not None
+
+    def __call__(self, position: PyTree, values: Any) -> Any:
+        structure = self._structure
+        full = structure.expand(values)
+        if self._bound is not None:
+            return self._bound(position, full.ravel())
+        return self.own(position, full if structure.is_plain else structure.build(full))
+
+
+def _scrambled(value: np.ndarray) -> np.ndarray:
+    """Nearby numbers that all differ, so that pairing them with other data would show."""
+    shares = np.random.default_rng(0).uniform(0, 0.3, value.shape)
+    return value + shares * np.where(value == 0, 1, -value)
 
 
 def _prior_logpdf(density: Density, position: Array) -> Array:

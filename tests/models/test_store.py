@@ -157,7 +157,7 @@ def cut_to(length):
     [
         (lambda path: path.write_text("rate,value\n1,2\n"), "not a lajax store"),
         (make_foreign, "not a lajax store"),
-        (lambda path: execute(path, "PRAGMA user_version = 3"), "version 3.*Upgrade"),
+        (lambda path: execute(path, "PRAGMA user_version = 4"), "version 4.*Upgrade"),
         (lambda path: execute(path, "UPDATE evaluations SET value = x'00'"), "damaged"),
         (lambda path: execute(path, "DROP TABLE evaluations"), "damaged"),
         *[(cut_to(length), "truncated") for length in (50, 100, 4096, 9000, -4096, -1)],
@@ -206,8 +206,43 @@ def test_a_version_1_store_is_migrated_by_its_first_write_only(evaluate, path):
         evaluator(evaluator.everything()[0])
         assert path.read_bytes() == contents
         evaluator(evaluator.positions[1:2], repeat=True)
-    assert execute(path, "PRAGMA user_version") == [(2,)]
+    assert execute(path, "PRAGMA user_version") == [(3,)]
     assert execute(path, "SELECT repeat FROM evaluations ORDER BY sequence") == [(0,)] * 3 + [(1,)]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_migration_keeps_what_the_user_added(path, version):
+    shutil.copy(TESTS / "fixtures" / f"store-v{version}.db", path)
+    for statement in (
+        "ALTER TABLE evaluations ADD COLUMN remark TEXT DEFAULT 'none'",
+        "UPDATE evaluations SET remark = 'odd' WHERE sequence = 1",
+        "CREATE VIEW odd AS SELECT sequence FROM evaluations WHERE remark = 'odd'",
+        "CREATE INDEX by_remark ON evaluations (remark)",
+        "CREATE TABLE added (sequence)",
+        "CREATE TRIGGER watch AFTER INSERT ON evaluations "
+        "BEGIN INSERT INTO added VALUES (new.sequence); END",
+    ):
+        execute(path, statement)
+    store = Store(path, Layout.of({"rate": 0, "w": [0, 0]}), is_simulator=True)
+    store.write([store.load()[-1]._replace(sequence=9, repeat=5)])
+    assert execute(path, "PRAGMA user_version") == [(3,)]
+    assert execute(path, "SELECT * FROM odd") == [(1,)]
+    assert execute(path, "SELECT * FROM added") == [(9,)]
+    assert ("by_remark",) in execute(path, "SELECT name FROM sqlite_master")
+
+
+def test_a_view_that_an_earlier_migration_broke_is_mended(path):
+    shutil.copy(TESTS / "fixtures" / "store-v2.db", path)
+    execute(path, 'CREATE VIEW total AS SELECT count(*) FROM "version_1"')
+    Store(path, Layout.of({"rate": 0, "w": [0, 0]}), is_simulator=True).write([])
+    assert execute(path, "SELECT * FROM total") == execute(path, "SELECT count(*) FROM evaluations")
+
+
+def test_opening_a_store_drops_no_lock_of_this_process(evaluate, filled):
+    write = "import sqlite3, sys; sqlite3.connect(sys.argv[1], 0).execute('BEGIN EXCLUSIVE')"
+    with reading(filled), evaluate(bowl, store=filled):
+        other = subprocess.run([sys.executable, "-c", write, filled], capture_output=True)
+    assert b"database is locked" in other.stderr
 
 
 # Each child is killed at one more statement. A tiny cache makes SQLite write before it commits.

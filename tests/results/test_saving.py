@@ -127,7 +127,7 @@ def rewrite(path, change):
         (lambda path: path.write_bytes(b""), "not written by lajax.save"),
         (lambda path: path.write_bytes(path.read_bytes()[:-200]), "damaged"),
         (lambda path: path.write_bytes((FIXTURES / "store-v1.db").read_bytes()), "A store"),
-        (lambda path: rewrite(path, lambda h, a: h.update(version=3)), "version 3.*Upgrade"),
+        (lambda path: rewrite(path, lambda h, a: h.update(version=4)), "version 4.*Upgrade"),
         (lambda path: rewrite(path, lambda h, a: h["content"].update(type="Path")), "damaged"),
         (lambda path: rewrite(path, lambda h, a: h["content"]["items"].append([1])), "damaged"),
         (lambda path: rewrite(path, lambda h, a: h.update(content=7)), "damaged"),

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float, Int
 
-from lajax.models.outputs import describe_failure, failed_rows
-from lajax.sampler import gaussianize
+from lajax.sampler import first_calls, gaussianize
 from lajax.sampler.posterior import Data, Posterior, may_call
 from lajax.sampler.region import Region, start_name
 from lajax.sampler.search.design import Design
@@ -64,47 +63,40 @@ def evaluate_starts(
     is_allowed = may_call(posterior.density, posterior.coordinates.box, starts)
     prior = "logprior_fn" if posterior.density.prior is None else "the log-prior"
     _refuse_unless(is_allowed, lambda _: f"{prior} is not finite there")
-    values = yield Request(starts)
-    _refuse_unless(
-        ~failed_rows(values),
-        lambda row: f"the model returned {describe_failure(values[row])} there",
-    )
-    posterior = _completed(posterior)
+    yield Request(starts)
+    posterior = first_calls.completed(posterior)
+    values = yield Request(starts)  # Already paid for, and now without any missing outputs.
     data = posterior.describe(starts[: len(values)], values)
-    _refuse_unless(np.isfinite(data.logdensities), lambda _: "logdensity_fn is not finite there")
+    _refuse_unless(
+        np.isfinite(data.logdensities),
+        lambda row: f"{first_calls.why_zero(posterior, starts[row], values[row])} there",
+    )
     if len(values) == 0 and not np.isfinite(posterior.data().logdensities).any():
         raise ValueError("None of the evaluations has positive density, and max_evaluations is 0.")
     return posterior, data
 
 
 def best_of_design(
-    posterior: Posterior, region: Region, design: Design | None, size: int
+    posterior: Posterior, region: Region, design: Design | None, size: int, batch_size: int
 ) -> Stage[np.ndarray]:
     """A start for a user who gave none: the best of the prior's middle and `size` of its draws."""
     candidates = region.starts[:1] if design is None else np.r_[region.starts[:1], design.positions]
     candidates = candidates[may_call(posterior.density, region.box, candidates)]
-    for count in size * np.arange(1, MAX_BLIND_BLOCKS + 1):
-        yield Request(candidates[: 1 + count])
-        if not failed_rows(posterior.evaluator.values).all():
-            data = _completed(posterior).data()
-            if np.isfinite(data.logdensities).any():
-                return data.user_positions[data.logdensities.argmax()]
+    blocks = 1 + size * np.arange(1, MAX_BLIND_BLOCKS + 1)
+    nan_calls = batch_size * -(-first_calls.NAN_CALLS // batch_size)
+    for count in np.union1d(blocks, min(nan_calls, blocks[-1])):
+        yield Request(candidates[:count])
+        completed = first_calls.completed(posterior)
+        data = completed.data()
+        if not np.isfinite(data.logdensities).any():
+            if count >= min(nan_calls, blocks[-1]):
+                first_calls.refuse_if_all_nan(completed)
+        elif count in blocks:
+            return data.user_positions[data.logdensities.argmax()]
     raise ValueError(
         f"The posterior has zero density at all {len(posterior.evaluator.values)} draws of the "
         "prior that were tried. Give an initial_position at which the model works."
     )
-
-
-def _completed(posterior: Posterior) -> Posterior:
-    evaluator = posterior.evaluator
-    positions, values = evaluator.positions, evaluator.values
-    works = ~failed_rows(values) & may_call(posterior.density, posterior.coordinates.box, positions)
-    if len(values) == 0:
-        raise ValueError("max_evaluations must be at least 1, unless evaluations are given.")
-    if works.any():
-        density = posterior.density.tried_on(positions[works][0], values[works][0])
-        posterior = replace(posterior, density=density)
-    return posterior.having(states_noise=bool(np.any(evaluator.sds > 0)))
 
 
 def _refuse_unless(is_fine: np.ndarray, cause: Callable[[int], str]) -> None:

@@ -56,7 +56,9 @@ def search_from_starts(posterior: Posterior, settings: Settings) -> Stage[Start]
             block_size(design) if design is not None and settings.explore else settings.batch_size
         )
         size = int(min(size, max(posterior.evaluator.remaining / 4, 1)))
-        best = yield from opening.best_of_design(posterior, region, design, size)
+        best = yield from opening.best_of_design(
+            posterior, region, design, size, settings.batch_size
+        )
         starts = np.r_[[best], starts[1:]]
     posterior, data = yield from opening.evaluate_starts(posterior, starts)
     posterior = replace(posterior, reserve=settings.reserve)
