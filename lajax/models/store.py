@@ -49,6 +49,8 @@ class Store:
             "parameters": [[name, list(shape)] for name, shape in shapes],
             "model": "simulator" if is_simulator else "log-density",
         }
+        if layout.texts:  # Unlike fixed numbers, these are no part of a row's position.
+            self._description["fixed_strings"] = {text.name: text.plain for text in layout.texts}
 
     def load(self) -> list[Row]:
         """Every stored row, in the order asked. Creates a missing store; changes no other."""

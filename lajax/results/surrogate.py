@@ -136,7 +136,8 @@ class Surrogate:
         if logprior_fn is not None and "logprior_fn" not in self.functions:
             raise ValueError("The run that made this surrogate had no logprior_fn.")
         prior = Prior.of(prior, self.numbering) if "prior" in self.functions else self._own_prior()
-        density = Density.of(self._layout, model, logprior_fn, prior).tried_at(self.anchor)
+        layout = self._layout if prior is None else prior.layout
+        density = Density.of(layout, model, logprior_fn, prior).tried_at(self.anchor)
         if self.output_shape is None:
             return replace(self, density=density)
         value = replace(self, density=density)._predict_values(self._layout.unflatten(self.anchor))
@@ -167,6 +168,11 @@ class Surrogate:
             raise ValueError(
                 "This surrogate's positions are your own class. Load it with like=position."
             )
+        # A prior's layout also has the integers and strings that it fixes.
+        if self.density is not None:
+            return self.density.layout
+        if self.prior_factors:
+            return Prior.from_description(layout, self.prior_factors).layout
         return layout
 
     @functools.cached_property

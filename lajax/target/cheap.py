@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from lajax.checks import scalar_output, traced_call
+from lajax.target.argument import numbers_in
 from lajax.target.fingerprint import fingerprint
 from lajax.target.host import on_host
 from lajax.target.layout import Layout
@@ -72,11 +73,12 @@ class Cheap:
         if not self.is_traced:
             return on_host(self.rows, self.shape, position, *rest)
         if self.shape == ():
-            return scalar_output(self.name, self.function, self.layout.unflatten(position), *rest)
-        return self._checked(ravel_pytree(self.structured(position))[0].astype(position.dtype))
+            return scalar_output(self.name, self.function, self.layout.argument(position), *rest)
+        numbers = [jnp.asarray(x, position.dtype) for x in numbers_in(self.structured(position))]
+        return self._checked(ravel_pytree(numbers)[0])
 
     def structured(self, position: Array) -> PyTree:
-        return traced_call(self.name, self.function, self.layout.unflatten(position))
+        return traced_call(self.name, self.function, self.layout.argument(position))
 
     def rows(self, positions: np.ndarray, *rest: np.ndarray) -> np.ndarray:
         """The function at each row, on the host."""
@@ -96,7 +98,7 @@ class Cheap:
 
     def _flat(self, value: Any) -> Any:
         if self.shape != ():
-            return self._checked(np.concatenate([[], *map(np.ravel, jax.tree.leaves(value))]))
+            return self._checked(np.concatenate([[], *map(np.ravel, numbers_in(value))]))
         if isinstance(value, float):
             return value
         if value is None or np.size(value) != 1:
