@@ -118,7 +118,8 @@ def _loglikelihood(sets: Sequence[DataSet], position: PyTree, outputs: list[Any]
     total = jnp.zeros(())
     for data, output in zip(sets, outputs, strict=True):
         scales = data.scales(jnp, partial(noise_level, position, data))
-        y, m, s = (x.ravel()[data.observed] for x in (data.values, jnp.asarray(output), scales))
+        y = data.values.ravel()[data.observed]
+        m, s = (jnp.asarray(x).ravel()[data.observed] for x in (output, scales))
         terms = data.noise.logpdf(jnp, y, m, jnp.where(s > 0, s, 1.0), data.df)
         total += jnp.sum(jnp.where(s > 0, terms, -jnp.inf))
     return total
@@ -198,5 +199,5 @@ def _without(node: Any, path: tuple[Any, ...]) -> Any:
         return node._replace(**{key: rest})  # type: ignore[attr-defined]
     kept = {k: rest if k == key else x for k, x in fields.items() if k != key or path[1:]}
     if isinstance(node, Labelled):
-        return Labelled.of(np.stack(list(kept.values()), axis=-1), tuple(kept))
+        return Labelled.of(np.array([*kept.values()]), tuple(kept))
     return kept

@@ -62,9 +62,10 @@ def as_labels(labels: Any) -> tuple[Label, ...] | None:
 
 def as_label(label: Any) -> Label:
     """A number or text. A float keeps 12 digits, so that 3 × 0.1 pairs with 0.3."""
+    if isinstance(label, tuple):
+        return ", ".join(str(as_label(level)) for level in label)
     if isinstance(label, np.datetime64 | np.timedelta64) or not isinstance(label, Real):
-        is_tuple = isinstance(label, tuple)
-        return ", ".join(map(str, label)) if is_tuple else str(label).removesuffix(" 00:00:00")
+        return str(label).removesuffix(" 00:00:00")
     return int(label) if isinstance(label, int | np.integer) else float(f"{label:.12g}")
 
 
@@ -117,7 +118,7 @@ def _places(have: Sequence[Label], want: Sequence[Label], what: str) -> np.ndarr
 def unlabelled(array: Any) -> np.ndarray:
     """A NumPy array, with NaN for whatever marked a value as missing."""
     if isinstance(array, np.ma.MaskedArray):
-        return array.astype(float).filled(np.nan)
+        return np.ma.filled(array.astype(float), np.nan)
     if hasattr(array, "iloc") and np.any(array.isna()):
         return array.astype(object).to_numpy(na_value=np.nan)
     is_mixed = isinstance(array, list | tuple) and np.asarray(array).dtype.kind == "U"

@@ -80,7 +80,7 @@ class GoodnessOfFit(NamedTuple):
     fault: str
     fits: tuple[Fit, ...]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         p = f"p = {self.p_value:.2g}" if self.p_value >= 1e-6 else "p < 1e-06"
         if np.isnan(self.p_value):
             return "The data could not be checked: the surrogate's outputs are not finite."
@@ -93,14 +93,13 @@ class GoodnessOfFit(NamedTuple):
             f"model (z = {z:.1f})."
         )
 
-    __repr__ = __str__
-
 
 def goodness_of_fit(
     observed: Sequence[Observed], draws: Float[np.ndarray, "m d"], outputs: np.ndarray
 ) -> GoodnessOfFit:
     """`outputs` are the simulator's at the `draws`, flattened."""
-    rng, fits, worst, chances = np.random.default_rng(0), [], [], {}
+    rng, fits, worst = np.random.default_rng(0), [], []
+    chances: dict[str, np.ndarray] = {}
     for each in observed:
         data, y, (m, s, df) = each.data, each.values, each.given(draws, outputs)
         with np.errstate(all="ignore"):
@@ -152,7 +151,7 @@ def _patterns(z: Float[np.ndarray, "m n"]) -> list[np.ndarray]:
     def chance(count: int, share: np.ndarray) -> np.ndarray:
         return special.betainc((size - count) / 2, count / 2, np.clip(1 - share, 0, 1))
 
-    counts = 2 ** np.arange(1, int(np.log2(size / 1.5)) + 1)
+    counts = [2**power for power in range(1, int(np.log2(size / 1.5)) + 1)]
     slow = _least([chance(count, shares[:, :count].sum(axis=1)) for count in counts])
     return [slow, _any_of(size - 1, chance(2, (shares[:, 1:] + shares[:, :-1]).max(axis=1)))]
 

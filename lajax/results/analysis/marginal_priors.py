@@ -42,7 +42,7 @@ class MarginalPriors(NamedTuple):
     @classmethod
     def of(cls, density: Density, box: Box, draws: Float[np.ndarray, "n d"]) -> "MarginalPriors":
         found, samples = cls.unknown(box), _drawn(density, box)
-        for i in np.flatnonzero(box.lower < box.upper):
+        for i in np.flatnonzero(box.lower < box.upper).tolist():
             sample = _integrated(density, box, draws, i) if samples is None else samples[:, i]
             if sample is not None:
                 found.quantiles[:, i] = np.quantile(sample, LEVELS, method="hazen")

@@ -87,7 +87,7 @@ def find_trade_offs(
         return []
     names, draws, least = [names[i] for i in varying], draws[:, varying], least_gains[varying]
     has_sign = (draws > 0).all(axis=0) | (draws < 0).all(axis=0)
-    may_log = has_sign & [LOGARITHM.fullmatch(name) is None for name in names]
+    may_log = has_sign & np.array([LOGARITHM.fullmatch(name) is None for name in names])
     found: list[TradeOff] = []
     for target, name in enumerate(names):
         if not any(name in each.names for each in found):

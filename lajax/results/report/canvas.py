@@ -51,7 +51,7 @@ class Scale(NamedTuple):
     def ticks(self, most: int) -> list[tuple[float, str]]:
         if self.names:
             short = [x if len(x) <= MAX_LABEL else f"{x[: MAX_LABEL - 1]}…" for x in self.names]
-            return list(enumerate(short))[:: -(-len(short) // most)]
+            return [(i, short[i]) for i in range(0, len(short), -(-len(short) // most))]
         if self.is_log:
             powers = range(math.ceil(math.log10(self.low)), math.floor(math.log10(self.high)) + 1)
             return [(10.0**k, _short(f"{10.0**k:g}")) for k in powers[:: -(-len(powers) // most)]]

@@ -21,22 +21,20 @@ LARGE_RESIDUAL = 3.0
 
 
 def marginal(
-    name: str, note: str, draws: np.ndarray, prior: Float[np.ndarray, " levels"] | None
+    name: str, note: str, draws: np.ndarray, prior: Float[np.ndarray, " levels"]
 ) -> Markup:
     """A histogram, under the prior's on the same scale. `prior` holds its quantiles, or NaN."""
     draws = draws[np.isfinite(draws)]
     scale = Scale.around(draws, trim=TRIM)
-    has_prior = prior is not None and not np.isnan(prior[0])
-    edges = scale.spaced(NUM_BINS + 1)
-    if prior is not None and has_prior and prior[0] <= draws.min() <= draws.max() <= prior[-1]:
-        edges = scale._replace(low=max(scale.low, prior[0]), high=min(scale.high, prior[-1]))
-        edges = edges.spaced(NUM_BINS + 1)
-    heights = np.diff(np.searchsorted(np.sort(draws), edges)) / max(len(draws), 1)
-    masses = np.diff(np.interp(edges, prior, LEVELS)) if prior is not None and has_prior else None
+    # The bins end where the prior does, or a bound would cut one of them short.
+    is_within = prior[0] <= draws.min() and draws.max() <= prior[-1]
+    binned = Scale(max(scale.low, prior[0]), min(scale.high, prior[-1]), scale.is_log)
+    edges = (binned if is_within else scale).spaced(NUM_BINS + 1)
+    heights = np.diff(np.searchsorted(np.sort(draws), edges)) / len(draws)
     canvas = Canvas(scale, Scale(0, 1.1 * heights.max() or 1), SMALL, has_y_axis=False)
     canvas.band(np.repeat(edges, 2)[1:-1], np.zeros(2 * NUM_BINS), np.repeat(heights, 2), "mass")
-    if masses is not None:
-        canvas.line((edges[1:] + edges[:-1]) / 2, masses, "prior")
+    if not np.isnan(prior[0]):
+        canvas.line((edges[1:] + edges[:-1]) / 2, np.diff(np.interp(edges, prior, LEVELS)), "prior")
     return _figure(name, note, canvas.svg(f"The posterior of {name}"))
 
 

@@ -167,9 +167,8 @@ def _marginals(contents: Contents) -> Markup:
             prior = prior - prior[0] + draws[..., i].min()
         figures.append(charts.marginal(names[i], verdicts[names[i]], draws[..., i].ravel(), prior))
     for i in _varying(derived)[: summary.MAX_DERIVED_ROWS]:
-        figures.append(
-            charts.marginal(derived.names[i], "derived", derived.draws[..., i].ravel(), None)
-        )
+        values = derived.draws[..., i].ravel()
+        figures.append(charts.marginal(derived.names[i], "derived", values, np.array([np.nan])))
     has_priors = not np.isnan(contents.priors.quantiles[0, order]).all()
     guide = "The posterior of each parameter by itself." + has_priors * (
         " The dashed line is its prior, on the same scale: where it lies flat on the axis, the "
