@@ -1,4 +1,6 @@
-"""How much waiting parallel workers save, and how many more calls they cost.
+"""How much waiting a real pool of workers saves, with its start and its messages included.
+
+`benchmarks.rounds` has the accuracy, and larger pools.
 
 python -m benchmarks.workers [--quick]
 """
@@ -12,7 +14,7 @@ import jax
 import numpy as np
 
 import lajax
-from benchmarks.problems import Errors, Problem, synthetic
+from benchmarks.problems import Problem, synthetic
 from lajax.models.dispatch import Dispatcher
 
 
@@ -20,8 +22,6 @@ class Measurement(NamedTuple):
     calls: int
     waiting: float  # seconds, including the workers' start
     elapsed: float
-    errors: Errors
-    converged: bool
 
 
 def measure(problem: Problem, seconds: float, workers: int | None, seed: int) -> Measurement:
@@ -44,8 +44,7 @@ def measure(problem: Problem, seconds: float, workers: int | None, seed: int) ->
         result = lajax.sample(
             jax.random.key(seed), slow_model, problem.start, problem.scale, executor=workers
         )
-    elapsed, errors = time.perf_counter() - started, problem.errors(result.draws)
-    return Measurement(result.num_evaluations, sum(waits), elapsed, errors, result.converged)
+    return Measurement(result.num_evaluations, sum(waits), time.perf_counter() - started)
 
 
 def main() -> None:
@@ -57,14 +56,11 @@ def main() -> None:
     problem = synthetic.skewed(dimension)
 
     print(f"{problem.name}, {seconds} s a call\n")
-    print("| Workers | Calls | Waiting | Whole run | Errors (mean / quantile) | Converged |")
-    print("|---|---|---|---|---|---|")
+    print("| Workers | Calls | Waiting | Whole run |")
+    print("|---|---|---|---|")
     serial, parallel = (measure(problem, seconds, n, options.seed) for n in (None, workers))
     for count, run in ((1, serial), (workers, parallel)):
-        print(
-            f"| {count} | {run.calls} | {run.waiting:.1f} s | {run.elapsed:.0f} s "
-            f"| {run.errors.mean:.2f} / {run.errors.quantile:.2f} | {run.converged} |"
-        )
+        print(f"| {count} | {run.calls} | {run.waiting:.1f} s | {run.elapsed:.0f} s |")
     print(
         f"\nWaiting is cut {serial.waiting / parallel.waiting:.1f}-fold, "
         f"for {parallel.calls / serial.calls:.2f} times the calls."

@@ -1,0 +1,1 @@
+"""lajax beside nautilus, on calibration problems that others published."""
