@@ -79,6 +79,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name in _HOMES:
             globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+        elif name in ("checks", "extras", "signals"):  # lajax's own modules ask for these.
+            importlib.import_module(f"lajax.{name}")
         elif not name.startswith("_"):
             # A module such as `lajax.plots` becomes an attribute by being imported.
             for home in ("lajax.plots", *_HOMES.values()):

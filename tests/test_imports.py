@@ -10,6 +10,7 @@ PACKAGE = Path(__file__).parents[1] / "lajax"
 LAYERS = [
     "checks",
     "extras",
+    "signals",
     "target",
     "models",
     "surrogate",

@@ -5,11 +5,10 @@ import dataclasses
 import functools
 import logging
 import queue
-import signal
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -19,8 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from lajax import signals
+from lajax.models.dispatch import POLL_SECONDS
 from lajax.models.evaluator import Evaluator, ReplayEnded
-from lajax.models.outputs import as_logdensity, as_output, is_placeholder
+from lajax.models.outputs import as_logdensity, as_output
 from lajax.target.forward import ForwardModel
 from lajax.target.layout import Layout
 
@@ -43,10 +44,8 @@ class ModelCallback:
         self._is_simulator = isinstance(model, ForwardModel)
         self._model = model
         self._evaluator: Evaluator | None = None
-        self._jobs: queue.SimpleQueue[Callable[[], None] | None] | None = None
+        self._desk: _Desk | None = None
         self._has_warned = False
-        self._probed: dict[bytes, np.ndarray] = {}
-        self._is_in_model = False
         # Chains on different devices call back at the same time, which the model need not bear.
         self._lock = threading.Lock()
         self._attend_lock = threading.Lock()
@@ -73,19 +72,12 @@ class ModelCallback:
         )
         return jax.lax.bitcast_convert_type(value_bytes, dtype), is_ok
 
-    def probe(self, layout: Layout, point: np.ndarray) -> tuple[int, ...]:
-        """Learn the shape of a simulator's output. The chain's start reuses this call."""
-        value = as_output(self._function(layout.unflatten(point.astype(np.float64))), None)
-        if is_placeholder(value):
-            raise ValueError("The simulator's output is not finite at the initial position.")
-        self._probed = {point.tobytes(): value}
-        return value.shape
-
     def evaluator(self, layout: Layout, **options: Any) -> Evaluator:
         """An evaluator for this callback's points, which are the model's inputs, in `layout`."""
         model = self._model
         if isinstance(model, ForwardModel):
-            model = dataclasses.replace(model, inputs=None)
+            # Not None, for which a ForwardModel would take an sd out of the inputs again.
+            model = dataclasses.replace(model, inputs=lambda inputs: inputs)
         return Evaluator(model, layout, **options)
 
     def attend(
@@ -94,17 +86,18 @@ class ModelCallback:
         state_of: Callable[[Result], Any],
         evaluator: AbstractContextManager[Evaluator] | None = None,
     ) -> Result:
-        """Run `computation`, then raise the model's exception or Ctrl-C if there was one.
+        """Run `computation`, then raise the model's or a signal handler's exception, if any.
 
         An `evaluator` is open meanwhile, and makes the calls. Those past its budget are refused.
         """
-        with self._attend_lock:
+        with self._attend_lock, signals.held():
             self.error = None
             try:
                 with evaluator or contextlib.nullcontext() as self._evaluator:
                     result = self._serve_during(computation)
             finally:
                 self._evaluator = None
+            self._notice_signals()
             self.raise_error(state_of(result))
         return result
 
@@ -122,34 +115,34 @@ class ModelCallback:
 
         XLA would make them in threads of its own, where Ctrl-C cannot reach the model.
         """
-        jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        desk = _Desk()
         outcome: Future[Result] = Future()
         x64, device = map(jax.config.values.get, ("jax_enable_x64", "jax_default_device"))
 
         def compute() -> None:
-            self._jobs = jobs
+            self._desk = desk
             with jax.enable_x64(x64), jax.default_device(device):
                 _fulfil(outcome, computation)
             with self._lock:
-                self._jobs = None
-            jobs.put(None)
+                self._desk = None
+            desk.close()
 
-        with _on_interrupt(self._interrupt):
-            threading.Thread(target=compute, daemon=True).start()
-            while True:
-                try:
-                    if (job := jobs.get()) is None:
-                        break
-                    job()
-                except BaseException as error:  # From a signal handler of the user's own.
-                    self.error = error
+        threading.Thread(target=compute, daemon=True).start()
+        try:
+            self._serve_at(desk)
+        except BaseException as error:  # Such as from a handler that the model has installed.
+            self.error = error
+            self._serve_at(desk)  # It now refuses every call, so the computation soon ends.
         return outcome.result()
 
-    def _interrupt(self, *_: Any) -> None:
-        if self._is_in_model:
-            raise KeyboardInterrupt
-        if self.error is None:
-            self.error = KeyboardInterrupt()
+    def _serve_at(self, desk: "_Desk") -> None:
+        while desk.is_open:
+            desk.wait()
+            self._notice_signals()
+            desk.serve()
+
+    def _notice_signals(self) -> None:
+        self.error = signals.caught() or self.error
 
     def _receive(
         self,
@@ -163,12 +156,7 @@ class ModelCallback:
         points = np.ascontiguousarray(point_bytes).view(dtype)[..., 0]
         serve = functools.partial(self._serve, layout, shape, points, np.asarray(requests))
         with self._lock:
-            if self._jobs is None:
-                values, is_ok = serve()
-            else:
-                reply: Future[tuple[np.ndarray, np.ndarray]] = Future()
-                self._jobs.put(functools.partial(_fulfil, reply, serve))
-                values, is_ok = reply.result()
+            values, is_ok = serve() if self._desk is None else self._desk.ask(serve)
         return values[..., None].view(np.uint8), is_ok
 
     def _serve(
@@ -176,15 +164,16 @@ class ModelCallback:
     ) -> tuple[np.ndarray, np.ndarray]:
         if (requests == START_CHAIN).any():
             self._has_warned = False
-            if self._jobs is None:
+            if self._desk is None:
                 self.error = None
         if (requests == WARN_CACHE_FULL).any():
             self._warn_cache_full()
         values = np.zeros(requests.shape + shape, points.dtype)
         is_ok = np.ones(requests.shape, bool)
         is_wanted = (requests == EVALUATE) | (requests == START_CHAIN)
-        was_sound, results = self.error is None, self._results(layout, shape, points[is_wanted])
-        if was_sound and self.error is not None and self._jobs is None:
+        was_sound, wanted = self.error is None, points[is_wanted]
+        results = self._results(layout, shape, wanted) if was_sound else [None] * len(wanted)
+        if was_sound and self.error is not None and self._desk is None:
             _warn(
                 "The model failed inside compiled code. It will not be called again, and the "
                 "chain has stopped with model_failed set; its cache keeps the evaluations. "
@@ -210,11 +199,11 @@ class ModelCallback:
         """The model's value at `point`, or None if the call failed or was refused."""
         if self.error is not None:
             return None
-        if point.tobytes() in self._probed:
-            return self._probed.pop(point.tobytes())
         try:
             argument = layout.unflatten(point.astype(np.float64))
-            return self._checked(self._interruptibly(self._function, argument), shape)
+            with signals.in_model():
+                returned = self._function(argument)
+            return self._checked(returned, shape)
         except BaseException as error:
             self.error = error
             return None
@@ -224,11 +213,9 @@ class ModelCallback:
     ) -> list[np.ndarray | None]:
         """Like `_try` for each point, with the calls side by side."""
         results: list[np.ndarray | None] = [None] * len(points)
-        if self.error is not None:
-            return results
         points = points.astype(np.float64)
         try:
-            returned = list(self._interruptibly(_evaluate_past_replay, evaluator, points))
+            returned = list(_evaluate_past_replay(evaluator, points))
         except BaseException as error:
             self.error = error
             finished = {
@@ -242,13 +229,6 @@ class ModelCallback:
                 self.error = self.error or error
         return results
 
-    def _interruptibly(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        try:
-            self._is_in_model = True
-            return function(*arguments)
-        finally:
-            self._is_in_model = False
-
     def _checked(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
         return as_output(returned, shape) if self._is_simulator else as_logdensity(returned)
 
@@ -259,6 +239,39 @@ class ModelCallback:
                 "The cache is full, so the surrogate is no longer refined and the draws may be "
                 "biased. Use lajax.run, call lajax.grow between scans, or raise capacity."
             )
+
+
+class _Desk:
+    """Where other threads leave jobs, one at a time, for the thread that attends.
+
+    A job stays until it is answered and the waiting has a limit, so an exception between any two
+    steps leaves nobody waiting for ever.
+    """
+
+    def __init__(self) -> None:
+        self.is_open = True
+        self._job: tuple[Callable[[], Any], Future] | None = None
+        self._bell: queue.SimpleQueue[None] = queue.SimpleQueue()
+
+    def ask(self, job: Callable[[], Result]) -> Result:
+        reply: Future[Result] = Future()
+        self._job = job, reply
+        self._bell.put(None)
+        return reply.result()
+
+    def close(self) -> None:
+        self.is_open = False
+        self._bell.put(None)
+
+    def wait(self) -> None:
+        with contextlib.suppress(queue.Empty):
+            self._bell.get(timeout=POLL_SECONDS)
+
+    def serve(self) -> None:
+        if self._job is not None:
+            job, reply = self._job
+            if not reply.done():
+                reply.set_result(job())
 
 
 def _evaluate_past_replay(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:
@@ -275,20 +288,6 @@ def _fulfil(future: Future[Result], function: Callable[[], Result]) -> None:
         future.set_result(function())
     except BaseException as error:
         future.set_exception(error)
-
-
-@contextlib.contextmanager
-def _on_interrupt(handler: Callable[..., None]) -> Iterator[None]:
-    """Send Ctrl-C to `handler`, unless the program handles it in a way of its own."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    signal.signal(signal.SIGINT, handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _warn(message: str) -> None:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lajax import signals
+
 RELATIVE_STEP = 1e-6
 """Of a central difference. Smaller loses digits to rounding, and larger to curvature."""
 
@@ -64,8 +66,18 @@ def raise_kept_error() -> None:
     """Raise the first exception that a function met inside compiled code, if there was one."""
     with _lock:
         kept, _errors[:] = _errors[:], []
+    signals.raise_caught()
     if kept:
         raise kept[0]
+
+
+def _keep(error: BaseException) -> None:
+    if signals.caught() is not None:
+        return  # That ends the run, and nothing may be left over for the next.
+    if not isinstance(error, Exception) and threading.current_thread() is threading.main_thread():
+        raise error  # Ctrl-C in the user's own compiled code, which nobody would raise later.
+    with _lock:
+        _errors[:] = _errors or [error]
 
 
 def _callback(
@@ -79,10 +91,10 @@ def _callback(
         batch = given[0].shape[: given[0].ndim - ranks[0]]
         rows = [each.reshape(-1, *each.shape[len(batch) :]).astype(float) for each in given]
         try:
+            signals.raise_caught()
             result = function(*rows).reshape(batch + shape)
         except BaseException as error:
-            with _lock:
-                _errors[:] = _errors or [error]
+            _keep(error)
             result = np.full(batch + shape, np.nan)
         with np.errstate(over="ignore"):
             return np.array(result[..., None], dtype).view(np.uint8)
