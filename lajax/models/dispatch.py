@@ -2,12 +2,14 @@
 
 import concurrent.futures as cf
 import contextlib
-from collections import deque
+import math
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from lajax import signals
 from lajax.models.call import DOUBTFUL_FAILURE
 from lajax.models.outputs import bare_value
 from lajax.models.task import unpack
@@ -18,13 +20,18 @@ POLL_SECONDS = 0.2
 
 
 class Dispatcher:
-    """Starts every model call of a run, and so counts them."""
+    """Starts every model call of a run, and so counts them.
+
+    `num_rounds` counts the model's run times that were waited for. A batch of n calls on w workers
+    takes ceil(n / w), or more if a retry has to wait for the try before it. An executor of unknown
+    size is taken to run a whole batch at once.
+    """
 
     def __init__(
         self, workers: Workers, budget: float, on_call: Callable[[int], Any] | None
     ) -> None:
         self.workers = workers
-        self.num_calls = 0
+        self.num_calls = self.num_rounds = 0
         self._budget, self._on_call = budget, on_call
 
     @property
@@ -43,22 +50,48 @@ class Dispatcher:
         """
         batch = _Batch(len(make_arguments), keep)
         try:
-            while True:
-                while batch.wants_call() and self._has_room(batch):
-                    index = batch.waiting.popleft()
-                    argument = make_arguments[index]()
-                    self.num_calls += 1
-                    batch.running[self.workers.submit(argument)] = index
-                self.num_calls -= batch.withdraw_queued()
-                if not batch.running:
-                    return batch.first_failure()
-                for future in cf.wait(batch.running, POLL_SECONDS, cf.FIRST_COMPLETED).done:
-                    batch.collect(future)
-                    if self._on_call is not None:
-                        self._on_call(self.num_calls)
+            with signals.watched():
+                while self._start_calls(batch, make_arguments):
+                    self._collect_finished(batch)
         except BaseException:
             batch.salvage()
             raise
+        finally:
+            width = self.workers.size if self.workers.size_is_known else math.inf
+            self.num_rounds += batch.count_rounds(width)
+        return batch.first_failure()
+
+    def _start_calls(self, batch: "_Batch", make_arguments: Sequence[Callable[[], Any]]) -> bool:
+        """Fill the free workers, and say whether any call is under way."""
+        while batch.wants_call() and self._has_room(batch):
+            index = batch.waiting.popleft()
+            argument = make_arguments[index]()
+            self._count(batch, index, 1)
+            try:
+                batch.running[self.workers.submit(argument)] = index
+            except Exception as error:  # It was shut down, say. Its calls under way still count.
+                self._count(batch, index, -1)
+                batch.failures[index] = error
+            signals.raise_caught()
+        for index in batch.withdraw_queued():
+            self._count(batch, index, -1)
+        return bool(batch.running)
+
+    def _collect_finished(self, batch: "_Batch") -> None:
+        cf.wait(batch.running, POLL_SECONDS, cf.FIRST_COMPLETED)
+        # `wait` leaves out a cancelled future until its executor has noticed, which it may never.
+        for future in [future for future in batch.running if future.done()]:
+            with signals.held():  # So that an evaluation is not lost on its way to the store.
+                if future.cancelled():
+                    self._count(batch, batch.running[future], -1)
+                batch.collect(future)
+            if self._on_call is not None:
+                self._on_call(self.num_calls)
+        signals.raise_caught()
+
+    def _count(self, batch: "_Batch", index: int, change: int) -> None:
+        self.num_calls += change
+        batch.tries[index] += change
 
     def _has_room(self, batch: "_Batch") -> bool:
         return self.remaining > 0 and len(batch.running) < self.workers.capacity
@@ -68,38 +101,42 @@ class _Batch:
     def __init__(self, size: int, keep: Callable[[int, Any], None]) -> None:
         self.waiting = deque(range(size))
         self.running: dict[cf.Future, int] = {}
+        self.tries: Counter[int] = Counter()
+        self.failures: dict[int, BaseException] = {}
         self._keep = keep
-        self._failures: dict[int, BaseException] = {}
         self._awaiting_retry: dict[int, BaseException] = {}
         self._retried: set[int] = set()
         self._doubted: set[int] = set()
+        self._cancelled: set[int] = set()
 
     def wants_call(self) -> bool:
-        return bool(self.waiting) and all(self.waiting[0] < index for index in self._failures)
+        return bool(self.waiting) and all(self.waiting[0] < index for index in self.failures)
 
     def collect(self, future: cf.Future) -> None:
         index = self.running[future]
         self._awaiting_retry.pop(index, None)
         try:
-            if not future.cancelled() and isinstance(future.exception(), cf.BrokenExecutor):
+            if future.cancelled():
+                self._note_cancellation(index)
+            elif isinstance(future.exception(), cf.BrokenExecutor):
                 self._note_death(index, future.exception())
             else:
                 self._accept(index, unpack(future.result()))
         except (Exception, SystemExit) as error:
-            self._failures[index] = error
+            self.failures[index] = error
         del self.running[future]
 
-    def withdraw_queued(self) -> int:
-        """After a failure, cancel the later calls that have not started, and say how many."""
+    def count_rounds(self, width: float) -> int:
+        return max([math.ceil(self.tries.total() / width), *self.tries.values()])
+
+    def withdraw_queued(self) -> list[int]:
+        """After a failure, cancel the later calls that have not started, and say which."""
         # Dask never marks a call as running, and cancelling one that is would lose its result.
-        if not self._failures or not any(future.running() for future in self.running):
-            return 0
-        first = min(self._failures)
+        if not self.failures or not any(future.running() for future in self.running):
+            return []
+        first = min(self.failures)
         later = [future for future, index in self.running.items() if index > first]
-        withdrawn = [future for future in later if future.cancel()]
-        for future in withdrawn:
-            del self.running[future]
-        return len(withdrawn)
+        return [self.running.pop(future) for future in later if _cancel(future)]
 
     def _accept(self, index: int, returned: Any) -> None:
         """A doubtful failure is believed the second time, and dropped if the budget ends first."""
@@ -113,6 +150,13 @@ class _Batch:
 
     def _call_again(self, index: int) -> None:
         self.waiting = deque(sorted([index, *self.waiting]))
+
+    def _note_cancellation(self, index: int) -> None:
+        """A cluster that restarts cancels its calls, and then takes new ones."""
+        if index in self._cancelled:
+            raise RuntimeError("The executor cancelled a call of the model, and its retry too.")
+        self._cancelled.add(index)
+        self._call_again(index)
 
     def _note_death(self, index: int, cause: BaseException | None) -> None:
         is_second = index in self._retried
@@ -129,7 +173,7 @@ class _Batch:
         self._call_again(index)
 
     def first_failure(self) -> tuple[int, BaseException] | None:
-        failures = self._failures or self._awaiting_retry
+        failures = self.failures or self._awaiting_retry
         return min(failures.items(), key=lambda item: item[0], default=None)
 
     def salvage(self) -> None:
@@ -139,7 +183,14 @@ class _Batch:
                 with contextlib.suppress(Exception, KeyboardInterrupt, SystemExit):
                     value = unpack(future.result())
                     # Ctrl-C also kills a model's subprocesses, which can look like zero density.
-                    if np.isfinite(bare_value(value)).all():
+                    if np.isfinite(bare_value(value)).any():
                         self._keep(index, value)
             else:
-                future.cancel()
+                _cancel(future)
+
+
+def _cancel(future: cf.Future) -> bool:
+    try:
+        return future.cancel()
+    except NotImplementedError:  # Parsl's cannot be.
+        return False

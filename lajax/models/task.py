@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import cloudpickle
 
@@ -57,17 +57,27 @@ class ByValue:
     def __call__(self) -> Any:
         return self._call()
 
+    def named(self, name: str) -> Self:
+        vars(self._call)["__name__"] = name
+        return self
+
     def __reduce__(self) -> tuple:
         return cloudpickle.loads, (cloudpickle.dumps(self._call),)
 
 
 class Task:
-    """One call. In a thread it uses the model itself; pickled, it uses the worker's copy."""
+    """One call. In a thread it uses the model itself; pickled, it uses the worker's copy.
 
-    __name__ = "lajax"  # What a cluster's dashboard shows.
+    Dask and executorlib run equal tasks only once, which would void a retry and hide noise. So each
+    task has a name of its own, which is in its pickle too.
+    """
+
+    # Parsl would copy a `__dict__` to its own wrapper, and so send the job's modules by name.
+    __slots__ = ("__name__", "__weakref__", "_argument", "_job", "_may_exit")
 
     def __init__(self, job: Job, argument: Any, may_exit: bool = False) -> None:
         self._job, self._argument, self._may_exit = job, argument, may_exit
+        self.__name__ = f"lajax-{uuid.uuid4().hex}"  # A cluster's dashboard shows the first word.
 
     def __call__(self) -> tuple[Any, None, str]:
         return self._job.run(self._argument), None, ""
@@ -75,7 +85,7 @@ class Task:
     def __reduce__(self) -> tuple:
         job, argument = self._job, cloudpickle.dumps(self._argument)
         remote = ByValue(call.call_in_worker, job.packed, argument, job.timeout, self._may_exit)
-        return remote.__reduce__()
+        return remote.named(self.__name__).__reduce__()
 
 
 class WorkerTraceback(Exception):

@@ -2,7 +2,6 @@
 
 import concurrent.futures as cf
 import contextlib
-import math
 import os
 import queue
 import threading
@@ -14,10 +13,13 @@ import cloudpickle
 import jax
 import loky
 
-from lajax.models import call
+from lajax import signals
+from lajax.models import call, pools
 from lajax.models.task import ByValue, Job, Task
 
-THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# OpenMP reads this, and so do OpenBLAS, MKL and BLIS unless they find a variable of their own.
+# Setting no other therefore overrides no limit of the user's.
+THREAD_LIMIT = "OMP_NUM_THREADS"
 # loky restarts a worker that grows by 300 MB, as one does whose model loads its data when called.
 NO_MEMORY_LIMIT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 
@@ -26,6 +28,10 @@ class Workers(Protocol):
     @property
     def size(self) -> int:
         """How many calls run at once."""
+
+    @property
+    def size_is_known(self) -> bool:
+        """If not, `size` is only the number of this machine's cores."""
 
     @property
     def capacity(self) -> float:
@@ -61,10 +67,21 @@ def choose_workers(job: Job, executor: cf.Executor | int | None) -> Workers:
         return ThisThread(job)
 
 
+def warn_if_size_is_unknown(workers: Workers, batch_size: int) -> None:
+    """For the start of a run whose user left `batch_size` to lajax."""
+    if not workers.size_is_known:
+        warnings.warn(
+            "The executor does not say how many calls it runs at once, so lajax gives it batches "
+            f"of {batch_size}. Set batch_size to the number of its workers, or the rest stay idle.",
+            stacklevel=2,
+        )
+
+
 class ThisThread:
     """Calls the model at once, where debuggers and the model's side effects work as usual."""
 
     size = capacity = 1
+    size_is_known = True
 
     def __init__(self, job: Job) -> None:
         self._job = job
@@ -75,7 +92,9 @@ class ThisThread:
         is_ours = jax.enable_x64.value and not (self._job.x64 or jax.enable_x64.get_global())
         with jax.enable_x64(False) if is_ours else contextlib.nullcontext():
             try:
-                future.set_result(Task(self._job, argument)())
+                with signals.in_model():
+                    reply = Task(self._job, argument)()
+                future.set_result(reply)
             except Exception as error:
                 future.set_exception(error)
         return future
@@ -87,12 +106,12 @@ class ThisThread:
 class LocalProcesses:
     """Worker processes, each in a pool of its own, so that ending one disturbs no other."""
 
+    size_is_known = True
+
     def __init__(self, job: Job, size: int) -> None:
         self.size = self.capacity = size
         threads = str(max(1, loky.cpu_count() // size))
-        environment = {
-            name: os.environ.get(name, threads) for name in THREAD_LIMITS
-        } | NO_MEMORY_LIMIT
+        environment = {THREAD_LIMIT: os.environ.get(THREAD_LIMIT) or threads} | NO_MEMORY_LIMIT
         environment["JAX_ENABLE_X64"] = str(int(job.x64))
         self._processes = [_Process(job, environment) for _ in range(size)]
         self._idle: queue.LifoQueue[_Process] = queue.LifoQueue()
@@ -174,20 +193,15 @@ class UsersExecutor:
             executor, cf.ProcessPoolExecutor | loky.ProcessPoolExecutor
         )
         self._replacement: LocalProcesses | None = None
-        self._pool_size = _pool_size(executor)
-        self._dask = _dask_client(executor)
-        self.size = self._pool_size or _count_threads(self._dask) or loky.cpu_count()
+        self._stated_size = pools.stated_size(executor)
+        self.size = self._stated_size or loky.cpu_count()
+        self.size_is_known = self._stated_size is not None
         if self._is_process_pool:
             _ = job.packed  # A pool would report a model that cannot be pickled late and badly.
 
     @property
     def capacity(self) -> float:
-        """No more than can start at once, if that is known: a queued call outlives a failure."""
-        if self._dask is None:
-            return self._pool_size or math.inf
-        if getattr(self._dask.cluster, "_adaptive", None) is not None:
-            return math.inf  # It asks for workers according to its queue.
-        return max(_count_threads(self._dask), 1)  # Workers may join at any time.
+        return pools.capacity(self._executor, self._stated_size)
 
     def submit(self, argument: Any) -> cf.Future:
         if self._replacement is None:
@@ -209,17 +223,3 @@ class UsersExecutor:
     def close(self) -> None:
         if self._replacement is not None:
             self._replacement.close()
-
-
-def _pool_size(executor: cf.Executor) -> int | None:
-    """Executors have no standard size. These are the names in mpi4py and the standard library."""
-    return getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
-
-
-def _dask_client(executor: cf.Executor) -> Any:
-    client = getattr(executor, "_client", None)
-    return client if hasattr(client, "nthreads") else None
-
-
-def _count_threads(dask_client: Any) -> int:
-    return 0 if dask_client is None else sum(dask_client.nthreads().values())
