@@ -56,6 +56,8 @@ class Evaluations(_Pair):
         gradients: np.ndarray | None = None,
         structure: Structure | None = None,
     ) -> Self:
+        if not isinstance(derived, Mapping | None):
+            raise TypeError(f"derived in evaluations must be a dict of arrays; got {derived!r}.")
         self = super().__new__(cls, positions, values)
         self.sds, self.derived = sds, dict(derived or {})
         self.gradients, self.structure = gradients, structure

@@ -3,7 +3,7 @@
 import itertools
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any, Self
@@ -17,11 +17,12 @@ from lajax.models.dispatch import Dispatcher
 from lajax.models.evaluations import Evaluations
 from lajax.models.ledger import Ledger, Request, Row, Slot
 from lajax.models.outputs import Outcome, as_outcome
+from lajax.models.reader import Reader
+from lajax.models.recheck import Finding, excused, recheck
 from lajax.models.shapes import Shapes
 from lajax.models.store import Store
 from lajax.models.task import Job
-from lajax.models.verification import Mismatch, Verification
-from lajax.models.workers import choose_workers
+from lajax.models.workers import Workers, choose_workers
 from lajax.target.argument import argument_key, model_argument
 from lajax.target.forward import ForwardModel
 from lajax.target.layout import Layout
@@ -30,10 +31,6 @@ from lajax.target.structure import Structure, always_nan
 
 class ReplayEnded(Exception):
     """The run has left the path of the stored one. All stored rows are now in `positions`."""
-
-
-class _OtherLabels(Exception):
-    """A model that is being checked returns another structure than is on record."""
 
 
 class Evaluator:
@@ -48,7 +45,8 @@ class Evaluator:
     says at which stored positions the model may be called, to check it or to retry a failure.
 
     Values are plain arrays, whatever a simulator returns. They hold every output until `use` is
-    given a structure with missing ones. A `structure` given here is in use from the start.
+    given a structure with missing ones. A `structure` given here is in use from the start. A
+    gradient may leave out the `fixed_inputs`.
     """
 
     def __init__(
@@ -66,23 +64,26 @@ class Evaluator:
         retry_failed: bool = False,
         may_call: Callable[[Float[np.ndarray, "n d"]], Bool[np.ndarray, " n"]] | None = None,
         structure: Structure | None = None,
+        fixed_inputs: Bool[np.ndarray, " inputs"] | None = None,
     ) -> None:
         function = model.simulate if isinstance(model, ForwardModel) else model
         if not callable(function):
             raise TypeError(f"model must be a function or a lajax.ForwardModel; got {model!r}.")
         self._layout = layout
-        self._is_simulator = isinstance(model, ForwardModel)
+        is_simulator = isinstance(model, ForwardModel)
         inputs_fn = model.inputs if isinstance(model, ForwardModel) else None
-        self._argument = partial(model_argument, layout, inputs_fn)
+        argument = partial(model_argument, layout, inputs_fn)
+        self._reader = Reader(argument, is_simulator, fixed_inputs)
         self._key = partial(argument_key, layout, inputs_fn)
         errors = options.checked_error_types(zero_density_errors)
         job = Job(function, errors, bool(jax.enable_x64.value), options.checked_timeout(timeout))
         budget = options.checked_budget(max_evaluations)
         self._dispatcher = Dispatcher(choose_workers(job, executor), budget, on_call)
-        self._store = None if store is None else Store(store, layout, self._is_simulator)
+        self._store = None if store is None else Store(store, layout, is_simulator)
         self._verify_store, self._retry_failed = verify_store, retry_failed
         self._may_call = may_call or (lambda positions: np.ones(len(positions), dtype=bool))
         self._ledger, self._shapes = Ledger(self._key), Shapes(structure)
+        self._gradients: tuple[Any, np.ndarray | None] = (None, None)
 
     def __enter__(self) -> Self:
         try:
@@ -113,6 +114,10 @@ class Evaluator:
         return self._dispatcher.remaining
 
     @property
+    def workers(self) -> Workers:
+        return self._dispatcher.workers
+
+    @property
     def num_workers(self) -> int:
         return self._dispatcher.workers.size
 
@@ -134,6 +139,19 @@ class Evaluator:
     def derived(self) -> dict[str, Float[np.ndarray, "n ..."]]:
         """Derived quantities. NaN marks a failure, or a row recorded without that quantity."""
         return self._shapes.derived(_outcomes(self._ledger.shown.values()))
+
+    @property
+    def gradients(self) -> Float[np.ndarray, "n outputs inputs"] | None:
+        """Of the flattened `values`, by the model's flattened argument. NaN where absent.
+
+        None if the model has given none. The array is shared, and so cannot be written to.
+        """
+        rows = self._ledger.shown.values()
+        if self._gradients[0] != (key := (len(rows), self._shapes.missing)):
+            self._gradients = key, self._shapes.gradients(_outcomes(rows), self._num_inputs(rows))
+            if self._gradients[1] is not None:
+                self._gradients[1].flags.writeable = False
+        return self._gradients[1]
 
     def structure(self, missing: bool = False) -> Structure | None:
         """That of a simulator's outputs, or None for a plain array with nothing missing.
@@ -170,6 +188,7 @@ class Evaluator:
             shapes.full_values(outcomes),
             sds=None if np.isnan(sds).all() else sds,
             derived=shapes.derived(outcomes),
+            gradients=shapes.full_gradients(outcomes, self._num_inputs(rows)),
             structure=shapes.structure(),
         )
 
@@ -207,6 +226,7 @@ class Evaluator:
         values: Any,
         sds: Any = None,
         derived: Mapping[str, Any] | None = None,
+        gradients: Any = None,
         structure: Structure | None = None,
         *,
         callable_rows: Bool[np.ndarray, " n"] | None = None,
@@ -219,9 +239,9 @@ class Evaluator:
         ledger = self._ledger
         positions = self._checked_positions(positions, "The positions in evaluations")
         try:
-            outcomes = given.as_outcomes(
-                len(positions), values, sds, derived, structure, self._is_simulator
-            )
+            extras = {"gradients": gradients, "structure": structure}
+            stacked = Evaluations(positions, values, sds=sds, derived=derived, **extras)
+            outcomes = given.as_outcomes(stacked, self._reader)
             outcomes = list(map(self._shapes.note, outcomes))
         except ValueError as error:
             raise ValueError(f"The values in evaluations do not suit the model. {error}") from None
@@ -230,7 +250,7 @@ class Evaluator:
         if self._verify_store and rows:
             mask = self._may_call(positions) if callable_rows is None else callable_rows
             try:
-                self._verify_given([row for row, is_in in zip(rows, mask, strict=True) if is_in])
+                rows = self._verified_given(rows, mask)
             except BaseException:
                 # The user's only copy may be on the last exception, which this one replaces.
                 ledger.restore(rows)
@@ -254,13 +274,13 @@ class Evaluator:
         except ValueError as error:
             raise ValueError(f"The store {store.path} is another model's. {error}") from None
         if self._verify_store:
-            self._verify_stored(store, rows)
+            rows = self._verified_stored(store, rows)
         self._ledger.restore(row._replace(outcome=self._shapes.note(row.outcome)) for row in rows)
         if self._retry_failed:
             hidden = self._ledger.hidden
             failed = {
                 slot: Request(row.sequence, row.position, row.repeat)
-                for slot, row in zip(hidden, _excused(list(hidden.values()))[0], strict=True)
+                for slot, row in zip(hidden, excused(list(hidden.values()))[0], strict=True)
                 if row.outcome.is_failure and self._may_call(row.position[None])[0]
             }
             self._pay_for(failed)
@@ -278,71 +298,82 @@ class Evaluator:
         self._run([request.position for request in unpaid.values()], keep)
 
     def _run(self, positions: list[np.ndarray], keep: Callable[[int, Outcome], None]) -> None:
-        failure = self._dispatcher.run(
-            # A retry needs an argument of its own, as the model may have changed the first.
-            [partial(self._argument, position) for position in positions],
-            lambda index, returned: keep(index, as_outcome(returned, self._is_simulator)),
-        )
-        if failure is not None:
+        def read(index: int, returned: Any) -> None:
+            try:
+                outcome = self._reader(positions[index], returned)
+            except (TypeError, ValueError):
+                # If only the gradient is at fault, the value that was paid for is kept.
+                keep(index, as_outcome(returned, self._reader.is_simulator))
+                raise
+            keep(index, outcome)
+
+        # A retry needs an argument of its own, as the model may have changed the first.
+        arguments = [partial(self._reader.argument, position) for position in positions]
+        if (failure := self._dispatcher.run(arguments, read)) is not None:
             index, error = failure
             notes.note_parameters(error, self._layout.names, positions[index])
             raise error
 
-    def _verify_stored(self, store: Store, rows: list[Row]) -> None:
+    def _verified_stored(self, store: Store, stored: list[Row]) -> list[Row]:
         """Refuse a store whose values this model does not reproduce."""
+        rows = stored
         if self._retry_failed:
-            has_worked = (not row.outcome.is_failure for row in _excused(rows)[0])
+            has_worked = (not row.outcome.is_failure for row in excused(rows)[0])
             rows = list(itertools.compress(rows, has_worked))
         if rows:
             rows = list(itertools.compress(rows, self._may_call(self._stack_positions(rows))))
         if rows and self.remaining == 0:
             warnings.warn("max_evaluations=0 leaves no call to verify the store.", stacklevel=2)
-        elif mismatch := self._find_mismatch(rows, itertools.repeat, is_lenient=False):
+            return stored
+        finding = self._recheck(rows, itertools.repeat, is_lenient=False)
+        if finding.mismatch:
             raise ValueError(
                 f"The model has changed since the store {store.path} was written: at a stored "
-                f"point {mismatch}. The store was left untouched. Give the new model another "
-                "store, or pass verify_store=False if the difference does not matter."
+                f"point {finding.mismatch}. The store was left untouched. Give the new model "
+                "another store, or pass verify_store=False if the difference does not matter."
             )
+        if not finding.has_other_gradients:
+            return stored
+        store.mark_gradients_stale()
+        return _without_gradients(stored, f"the store {store.path}")
 
-    def _verify_given(self, rows: list[Row]) -> None:
+    def _verified_given(self, rows: list[Row], may_call: np.ndarray) -> list[Row]:
         """Refuse given evaluations likewise. Those already in the store have passed its check."""
-        new = [row for row in rows if self._ledger.find(row.position, row.outcome) is None]
-        beside = partial(given.points_beside, others=self._stack_positions(rows), key=self._key)
-        if mismatch := self._find_mismatch(new, beside, is_lenient=True):
+        allowed = list(itertools.compress(rows, may_call))
+        new = [row for row in allowed if self._ledger.find(row.position, row.outcome) is None]
+        beside = partial(given.points_beside, others=self._stack_positions(allowed), key=self._key)
+        finding = self._recheck(new, beside, is_lenient=True)
+        if finding.mismatch:
             raise ValueError(
                 "The model has changed since the evaluations passed in were made: at one of their "
-                f"points {mismatch}. None of them was stored. Leave them out, or pass "
+                f"points {finding.mismatch}. None of them was stored. Leave them out, or pass "
                 "verify_store=False if the difference does not matter."
             )
+        return _without_gradients(rows, "evaluations") if finding.has_other_gradients else rows
 
-    def _find_mismatch(
+    def _recheck(
         self, rows: list[Row], places: Callable[[np.ndarray], Iterator], is_lenient: bool
-    ) -> Mismatch | str | None:
+    ) -> Finding:
         """These calls are counted but not kept: a resumed run must see the rows the first saw."""
-        rows, missing = _excused(rows)
-        labels = next((row.outcome.structure for row in rows if row.outcome.structure), None)
-        seen: list[Structure] = []
 
-        def calls_at(row: Row) -> Iterator[Outcome]:
+        def calls_at(position: np.ndarray) -> Iterator[Outcome]:
             returned: list[Outcome] = []
-            for position in places(row.position):
-                self._run([position], lambda _, outcome: returned.append(outcome))
+            for place in places(position):
+                self._run([place], lambda _, outcome: returned.append(outcome))
                 if not returned:
                     return
-                outcome = returned.pop()
-                seen.extend([outcome.structure] if outcome.structure else [])
-                yield _comparable(outcome, labels).excusing(missing)
+                yield returned.pop()
 
-        if not rows:
-            return None
-        check = Verification(rows, calls_at, is_simulator=self._is_simulator, is_lenient=is_lenient)
-        try:
-            mismatch = check.find_mismatch()
-        except _OtherLabels as error:
-            return f"its {error}"
-        if mismatch is None and seen:  # Rows with no record of their labels now have these.
-            self._shapes.adopt(labels or seen[0])
-        return mismatch
+        is_simulator = self._reader.is_simulator
+        finding = recheck(rows, calls_at, is_simulator=is_simulator, is_lenient=is_lenient)
+        if finding.structure is not None:
+            self._shapes.adopt(finding.structure)
+        return finding
+
+    def _num_inputs(self, rows: Collection[Row]) -> int:
+        """The columns of a gradient; 0 if no row has one."""
+        row = next((row for row in rows if row.outcome.gradient is not None), None)
+        return 0 if row is None else self._reader.inputs(row.position).layout.size
 
     def _checked_positions(self, positions: Any, name: str) -> np.ndarray:
         positions = np.array(positions, dtype=np.float64)
@@ -362,17 +393,10 @@ def _outcomes(rows: Iterable[Row]) -> list[Outcome]:
     return [row.outcome for row in rows]
 
 
-def _excused(rows: list[Row]) -> tuple[list[Row], np.ndarray]:
-    """`rows` with zero for the outputs that are NaN in them all, and the places of those."""
-    missing = always_nan([row.outcome.value for row in rows])
-    return [row._replace(outcome=row.outcome.excusing(missing)) for row in rows], missing
-
-
-def _comparable(outcome: Outcome, labels: Structure | None) -> Outcome:
-    if labels is None or outcome.structure is None:
-        return outcome
-    try:
-        labels.part.places_in(outcome.structure.part, "output")
-    except ValueError as error:
-        raise _OtherLabels(error) from None
-    return outcome.matched_to(labels)
+def _without_gradients(rows: list[Row], where: str) -> list[Row]:
+    warnings.warn(
+        f"The model gives the same value as in {where}, but other derivatives. The values are "
+        "used, and the earlier derivatives are not.",
+        stacklevel=2,
+    )
+    return [row._replace(outcome=row.outcome._replace(gradient=None)) for row in rows]

@@ -6,39 +6,31 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from lajax.models.outputs import Estimate, Outcome, as_outcome
+from lajax.models.evaluations import Evaluations
+from lajax.models.outputs import Estimate, Outcome, WithGradient
 from lajax.target.parts import as_real_array, is_from, is_one_array
 from lajax.target.structure import Structure
 
 
-def as_outcomes(
-    count: int,
-    values: Any,
-    sds: Any,
-    derived: Mapping[str, Any] | None,
-    structure: Structure | None,
-    is_simulator: bool,
-) -> list[Outcome]:
-    """Split stacked values into `count` outcomes. NaN marks a missing sd or derived quantity.
+def as_outcomes(given: Evaluations, read: Callable[[np.ndarray, Any], Outcome]) -> list[Outcome]:
+    """Split stacked values into outcomes. NaN marks a missing sd, gradient or derived quantity.
 
-    `values` are plain arrays that `structure` says how to read, or have a structure of their own.
+    The positions are flat. The values are plain arrays that `given.structure` says how to read, or
+    have a structure of their own. `read` takes a position and what the model returned there.
     """
-    if not isinstance(derived, Mapping | None):
-        raise TypeError(f"derived in evaluations must be a dict of arrays; got {derived!r}.")
-    if is_simulator and structure is None:
-        values = _unstacked(values, count)
-    else:
-        values = _column("values", values, count)
-    sds = np.full(count, np.nan) if sds is None else _column("sds", sds, count)
-    columns = {name: _column(f"derived {name!r}", x, count) for name, x in (derived or {}).items()}
+    count, structure = len(given.positions), given.structure
+    sds = np.full(count, np.nan) if given.sds is None else _column("sds", given.sds, count)
+    columns = {name: _column(f"derived {name!r}", x, count) for name, x in given.derived.items()}
     outcomes = []
-    for index, (value, sd) in enumerate(zip(values, sds, strict=True)):
+    for index, (value, sd) in enumerate(zip(_unstacked(given.values, count), sds, strict=True)):
         first = value if np.isnan(sd).all() else Estimate(value, sd)
         known = {name: x[index] for name, x in columns.items() if not np.isnan(x[index]).all()}
-        outcomes.append(as_outcome((first, known), is_simulator))
+        outcomes.append(read(given.positions[index], (first, known) if known else first))
+    if given.gradients is not None:
+        outcomes = list(map(_with_gradient, outcomes, _column("gradients", given.gradients, count)))
     if structure is None or structure.is_plain:
         return outcomes
-    if np.shape(values)[1:] != structure.full_shape:
+    if np.shape(given.values)[1:] != structure.full_shape:
         raise ValueError(f"Their structure is for shape {structure.full_shape}.")
     labels = Structure(structure.text)
     return [x._replace(structure=labels) if np.isfinite(x.value).any() else x for x in outcomes]
@@ -73,6 +65,14 @@ def _column(name: str, column: Any, count: int) -> np.ndarray:
     return array
 
 
+def _with_gradient(outcome: Outcome, gradient: np.ndarray) -> Outcome:
+    if not (np.isfinite(gradient).any() and np.isfinite(outcome.value).any()):
+        return outcome
+    if gradient.ndim != 2 or len(gradient) != outcome.value.size:
+        raise ValueError(f"Each of their gradients must have shape ({outcome.value.size}, inputs).")
+    return outcome._replace(gradient=np.where(np.isfinite(gradient), gradient, np.nan))
+
+
 def _unstacked(values: Any, count: int) -> list[Any]:
     """Each call's output, from a list of them or from one object with a leading axis."""
     if is_from(values, "xarray"):
@@ -90,7 +90,9 @@ def _unstacked(values: Any, count: int) -> list[Any]:
         return list(map(getattr(values, "_make", tuple), rows))
     if isinstance(values, list | tuple):
         _check_length(values, count)
-        return list(_column("values", values, count) if is_one_array(values) else values)
+        is_wrapped = any(isinstance(value, Estimate | WithGradient) for value in values)
+        if is_wrapped or not is_one_array(values):
+            return list(values)
     return list(_column("values", values, count))
 
 

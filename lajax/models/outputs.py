@@ -35,6 +35,36 @@ class Estimate(NamedTuple):
     sd: Any
 
 
+class WithGradient(NamedTuple):
+    """What a model may return, to give its derivatives too. They save model calls.
+
+    Parameters
+    ----------
+    value
+        The log-density, or a simulator's output; either may be an `Estimate`.
+    gradient
+        The derivative of `value` by the model's argument, in the user's units, shaped as
+        `jax.grad` or `jax.jacobian` would shape it. NaN or None marks what is not known.
+
+    Examples
+    --------
+    >>> def logdensity(position):
+    ...     return lajax.WithGradient(*jax.value_and_grad(exact)(position))
+    """
+
+    value: Any
+    gradient: Any
+
+
+class Returned(NamedTuple):
+    """What a model returned, taken apart but not yet checked."""
+
+    value: Any
+    estimate: Estimate | None = None
+    derived: Mapping | None = None
+    gradient: Any = None
+
+
 class Outcome(NamedTuple):
     """All that one call gave, checked and in float64."""
 
@@ -77,16 +107,16 @@ class Outcome(NamedTuple):
 
 
 def as_outcome(returned: Any, is_simulator: bool) -> Outcome:
-    """Read a value or an `Estimate`, alone or paired with a dict of derived quantities."""
+    """Read a value, its stated noise and derived quantities. `gradients.py` reads the rest."""
     structure, value = read_output(returned) if is_simulator else (None, as_logdensity(returned))
     alone = Outcome(value, None, {}, structure)
     if np.isinf(value).any() or np.isnan(value).all():
         return alone
-    first, derived = _split_derived(returned)
+    _, estimate, derived, _ = taken_apart(returned)
     try:
         return alone._replace(
-            sd=_as_sd(first.sd, alone) if isinstance(first, Estimate) else None,
-            derived={name: _as_derived(name, derived[name]) for name in derived},
+            sd=estimate and _as_sd(estimate.sd, alone),
+            derived={name: _as_derived(name, x) for name, x in (derived or {}).items()},
         )
     except (TypeError, ValueError):
         if alone.is_failure:  # A call that failed part of the way may have nothing more to say.
@@ -94,14 +124,30 @@ def as_outcome(returned: Any, is_simulator: bool) -> Outcome:
         raise
 
 
+def taken_apart(returned: Any) -> Returned:
+    """Undo an `Estimate`, a `WithGradient` and a pair with a dict, nested in any order."""
+    parts = Returned(returned)
+    while isinstance(outer := parts.value, tuple) and len(outer) == 2:
+        if isinstance(outer, Estimate):
+            parts = parts._replace(estimate=outer)
+        elif isinstance(outer, WithGradient):
+            parts = parts._replace(gradient=outer.gradient)
+        elif parts.derived is None and _is_dict(outer[1]):
+            parts = parts._replace(derived=outer[1])
+        else:
+            break
+        parts = parts._replace(value=outer[0])
+    return parts
+
+
 def bare_value(returned: Any) -> np.ndarray:
     """The numbers that the model returned, without a stated sd or derived quantities."""
-    return Structure.read(_unwrapped(returned))[1]
+    return Structure.read(taken_apart(returned).value)[1]
 
 
 def as_logdensity(returned: Any) -> np.ndarray:
     """A 0-d array from any kind of real scalar. NaN and -inf pass: they mean zero density."""
-    bare = _unwrapped(returned)
+    bare = taken_apart(returned).value
     if isinstance(bare, tuple) and len(bare) > 1:
         raise _tuple_refused(bare)
     value = as_real_array(bare)
@@ -121,7 +167,7 @@ def read_output(returned: Any) -> tuple[Structure | None, np.ndarray]:
 
     A lone NaN or infinity may stand in for the whole output. It comes back 0-d.
     """
-    structure, value = Structure.read(_unwrapped(returned))
+    structure, value = Structure.read(taken_apart(returned).value)
     if value.size == 0:
         raise ValueError("The simulator returned an empty array. Return NaN for a failed run.")
     if is_placeholder(value) or not (structure.is_plain or np.isfinite(value).any()):
@@ -170,16 +216,8 @@ def describe_failure(value: Any, structure: Structure | None = None) -> str:
     return f"{', '.join(named)}{more} (not finite: {len(failed)} of {value.size} outputs)"
 
 
-def _unwrapped(returned: Any) -> Any:
-    first, _ = _split_derived(returned)
-    return first.value if isinstance(first, Estimate) else first
-
-
-def _split_derived(returned: Any) -> tuple[Any, Mapping]:
-    is_pair = isinstance(returned, tuple) and len(returned) == 2
-    if not is_pair or isinstance(returned, Estimate) or is_from(returned[1], "xarray"):
-        return returned, {}
-    return returned if isinstance(returned[1], Mapping) else (returned, {})
+def _is_dict(node: Any) -> bool:
+    return isinstance(node, Mapping) and not is_from(node, "xarray")
 
 
 def _as_sd(stated: Any, outcome: Outcome) -> np.ndarray:
@@ -212,6 +250,6 @@ def _tuple_refused(returned: tuple) -> Exception:
     return kind(
         f"The model must return one log-density, but returned the tuple {reprlib.repr(returned)}. "
         "Return the log-density alone; or lajax.Estimate(logdensity, sd) to state its noise; or "
-        '(logdensity, {"name": value}) to keep other quantities. Wrap a simulator in '
-        "lajax.ForwardModel."
+        '(logdensity, {"name": value}) to keep other quantities; or lajax.WithGradient(logdensity, '
+        "gradient). Wrap a simulator in lajax.ForwardModel."
     )

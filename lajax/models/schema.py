@@ -73,9 +73,11 @@ def upgrade(database: sqlite3.Connection) -> None:
 
 
 def select(database: sqlite3.Connection, position: bytes | None = None) -> list[Record]:
-    """Every record, or those at one `position`, in the order written."""
+    """Every record, or those at one `position`, in the order written. Stale gradients are None."""
     found = version(database)
-    names = (name if since <= found else str(old) for name, (since, _, old) in _COLUMNS.items())
+    names = [name if since <= found else str(old) for name, (since, _, old) in _COLUMNS.items()]
+    stale = "SELECT CAST(value AS INTEGER) FROM metadata WHERE key = 'stale_gradients'"
+    names[-1] = f"CASE WHEN rowid > coalesce(({stale}), 0) THEN {names[-1]} END"
     where, given = ("", ()) if position is None else ("WHERE position = ?", (position,))
     query = f"SELECT {', '.join(names)} FROM evaluations {where} ORDER BY rowid"
     return [Record(*columns) for columns in database.execute(query, given)]
@@ -88,6 +90,14 @@ def insert(database: sqlite3.Connection, records: Iterable[Record]) -> None:
         "WHERE NOT EXISTS (SELECT 1 FROM evaluations "
         "WHERE position = :position AND repeat = :repeat AND value = :value)",
         [record._asdict() for record in records],
+    )
+
+
+def mark_gradients_stale(database: sqlite3.Connection) -> None:
+    """Stop `select` from giving the gradients that are there now, without deleting them."""
+    database.execute(
+        "INSERT OR REPLACE INTO metadata "
+        "SELECT 'stale_gradients', coalesce(max(rowid), 0) FROM evaluations"
     )
 
 

@@ -106,6 +106,25 @@ class Shapes:
     def sds(self, outcomes: Sequence[Outcome]) -> np.ndarray:
         return self._reduced(self.full_sds(outcomes))
 
+    def full_gradients(self, outcomes: Sequence[Outcome], num_inputs: int) -> np.ndarray | None:
+        """None if there are none. One that was taken by other inputs is left out."""
+        gradients = [
+            x.gradient
+            if x.gradient is not None
+            and x.gradient.shape[1] == num_inputs
+            and not self.has_failed(x)
+            else None
+            for x in outcomes
+        ]
+        shape = next((gradient.shape for gradient in gradients if gradient is not None), None)
+        return None if shape is None else _stack(gradients, shape)
+
+    def gradients(self, outcomes: Sequence[Outcome], num_inputs: int) -> np.ndarray | None:
+        full = self.full_gradients(outcomes, num_inputs)
+        if full is None or self._in_use is None or not self.missing:
+            return full
+        return full[:, self._in_use.kept]
+
     def derived(self, outcomes: Sequence[Outcome]) -> dict[str, np.ndarray]:
         each = [{} if not x.derived or self.has_failed(x) else x.derived for x in outcomes]
         return {

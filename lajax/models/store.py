@@ -77,6 +77,12 @@ class Store:
         except StoreLocked:
             self._pending.add(batch)
 
+    def mark_gradients_stale(self) -> None:
+        """Keep later runs from using the gradients stored so far."""
+        self._commit(Batch(self._description, []), READ_WAIT_SECONDS)
+        with self._transaction("EXCLUSIVE", READ_WAIT_SECONDS) as database:
+            schema.mark_gradients_stale(database)
+
     def close(self) -> None:
         """Move pending evaluations into the store, or say where they are."""
         if not self._pending.files():

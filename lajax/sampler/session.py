@@ -53,9 +53,12 @@ def open_session(
     region.check_size(isinstance(model, ForwardModel))
     start, bar = region.starts[0], Progress(options.progress)
     density = Density.of(region.layout, model, options.logprior_fn, region.prior).tried_at(start)
+    sources = input_sources(density, region.box, start, region.first_steps(start))
+    is_fixed = region.box.lower == region.box.upper
     lasting: dict[str, Any] = {
         "zero_density_errors": options.zero_density_errors,
         "may_call": partial(may_call, density, region.box),
+        "fixed_inputs": is_fixed if sources is None else (sources >= 0) & is_fixed[sources],
     }
     evaluator = Evaluator(
         model,
@@ -74,10 +77,10 @@ def open_session(
         if not isinstance(evaluations, tuple | list) or len(evaluations) != 2:
             raise TypeError("evaluations must be a pair, (positions, values).")
         paid = region.layout.flatten(evaluations[0], "evaluations' positions", batch_axes=1)
-    sources = input_sources(density, region.box, start, region.first_steps(start))
     with bar, evaluator, single_blas_thread() as all_threads:
         if evaluations is not None:
-            extras = (getattr(evaluations, name, None) for name in ("sds", "derived", "structure"))
+            names = "sds", "derived", "gradients", "structure"
+            extras = (getattr(evaluations, name, None) for name in names)
             with all_threads():
                 evaluator.add(paid, evaluations[1], *extras)
         posterior = Posterior(density, Coordinates.plain(region.box), Table(evaluator), sources)

@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 from lajax.checks import scalar_output, traced_call
 from lajax.target.argument import numbers_in
 from lajax.target.fingerprint import fingerprint
-from lajax.target.host import on_host
+from lajax.target.host import on_host, raise_kept_error
 from lajax.target.layout import Layout
 
 CHUNK, MAX_NUMBERS = 128, 2**18
@@ -121,7 +121,9 @@ def rows_of(method: Callable[..., Array], owner: Hashable, *arrays: np.ndarray) 
     chunks = np.arange(-(-count // size) * size).reshape(-1, size) % count
     with jax.enable_x64(True):
         parts = [_mapped(method, owner, *(array[rows] for array in arrays)) for rows in chunks]
-    return np.concatenate(parts)[:count]
+    rows = np.concatenate(parts)[:count]
+    raise_kept_error()
+    return rows
 
 
 @partial(jax.jit, static_argnums=(0, 1))
