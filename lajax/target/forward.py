@@ -17,8 +17,9 @@ class ForwardModel:
     Parameters
     ----------
     simulate
-        The expensive black box, ``inputs(position) -> array``. An output that is not finite
-        means zero density there.
+        The expensive black box, ``inputs(position) -> output``: an array, a pandas or xarray
+        object, or dicts and tuples of these. An entry that is not finite means zero density there,
+        unless it is NaN at every point and `logdensity_fn` skips it.
     logdensity_fn
         ``(position, output) -> log-density``. Cheap, traceable by JAX, and never approximated.
         `Observations` makes one from data.
