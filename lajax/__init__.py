@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from lajax.kernel.refinement import check_and_refine
     from lajax.kernel.run import grow, run
     from lajax.kernel.step import la_step
-    from lajax.models.outputs import Estimate
+    from lajax.models.outputs import Estimate, WithGradient
     from lajax.models.umbridge import UMBridgeModel
     from lajax.results.result import Result
     from lajax.results.saving import load, save
@@ -37,6 +37,7 @@ __all__ = [
     "Periodic",
     "Result",
     "UMBridgeModel",
+    "WithGradient",
     "check_and_refine",
     "fit_local_poly",
     "grow",
@@ -61,6 +62,7 @@ _HOMES = {
     "Periodic": "lajax.target.distributions",
     "Result": "lajax.results.result",
     "UMBridgeModel": "lajax.models.umbridge",
+    "WithGradient": "lajax.models.outputs",
     "check_and_refine": "lajax.kernel.refinement",
     "fit_local_poly": "lajax.surrogate.local.fit",
     "grow": "lajax.kernel.run",

@@ -76,6 +76,7 @@ ADDITIONS = {
     "Observations": "(data, sd=None, errors='normal', *, df=None, labels=None)",
     "Periodic": "(low, high)",
     "Estimate": "(value, sd)",
+    "WithGradient": "(value, gradient)",
     "Result.report": "(path)",
     "Result.to_dataframe": "()",
     "Surrogate.logdensity": "(position)",
@@ -100,7 +101,7 @@ FIELDS = {
     Residual: "label observed predicted z",
     Mode: "position weight",
     Problem: "kind",
-    Evaluations: "positions values sds derived",
+    Evaluations: "positions values sds derived outputs gradients",
     Diagnostics: (
         "rhat ess_bulk ess_tail predicted actual error_spread weight_efficiency pareto_k num_nan "
         "problems notes derived_errors periods num_rounds num_workers worker_use calls_by_stage"
