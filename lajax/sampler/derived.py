@@ -3,6 +3,7 @@
 Each is predicted by itself in each mode, so that a rough one spoils no other.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +87,13 @@ def at_draws(
         errors[name] = _error(Prediction(predicted, *np.sum(parts, axis=0)))
         if rows.any() and np.all(flat[rows] == flat[rows][0]):
             constant.append(name)
+            if np.isin(flat[rows], [0, 1]).all():
+                warnings.warn(
+                    f"The derived quantity {name!r} was the same at all {rows.sum()} evaluations, "
+                    "so every draw has that value. If it marks an event, one with a probability "
+                    f"of up to about {min(3 / rows.sum(), 1):.1%} may have been missed.",
+                    stacklevel=2,
+                )
         if np.isnan(flat[rows]).all():
             errors[name] = np.nan
         elif np.isin(flat[rows], [0, 1]).all():

@@ -12,6 +12,7 @@ between evaluations of different classes.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -35,9 +36,15 @@ NUM_LANDMARKS = 1024
 MAX_ATOMS = 12
 """With more, the steps are small beside the spread, and a regression follows them better."""
 MAX_REGRESSIONS = 8
-"""Entries whose atoms lie in different places need a regression each, up to this many."""
+"""Entries whose atoms lie in different places need a regression each, up to this many. As many
+entries of each, the roughest, are searched for jumps."""
 GOOD_ENOUGH = 0.02
 """No other transformation is tried once the error is this many standard deviations."""
+STANDARD_ERRORS = 3.0
+"""The margin on a mean of leave-one-out errors. It matters where a few evaluations carry that mean,
+as those beside a jump do."""
+RAMP_STEEPNESS = 3.0
+"""A slope may hide a jump if it is this many times that over a standard deviation either way."""
 SMOOTH = -1
 """The class of the values that are no atom."""
 
@@ -182,6 +189,7 @@ def _classify(frame: Frame, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     """The classes, and the probability of each at each draw.
 
     An edge is as likely to lie anywhere in the margin that the evaluations leave between classes.
+    A classifier's margin is only as wide as the narrowest such gap, so neighbours have a say too.
     """
     kinds = np.unique(labels)
     if len(kinds) == 1:
@@ -189,8 +197,25 @@ def _classify(frame: Frame, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     regions = [FeasibleRegion.fit(frame.points, labels == kind) for kind in kinds]
     scores = np.column_stack([_in_parts(region, frame.draws) for region in regions])
     chances = np.clip((1 + scores) / 2, 0, 1)
-    chances[chances.sum(axis=1) == 0] = 1  # No class claims these draws.
+    by_neighbours = _in_parts(partial(_neighbours_chances, frame.points, labels), frame.draws)
+    chances = np.maximum(chances, by_neighbours)
+    chances[np.arange(len(scores)), scores.argmax(axis=1)] *= 1 + 1e-9  # It settles a tie.
     return kinds, chances / chances.sum(axis=1, keepdims=True)
+
+
+def _neighbours_chances(points: np.ndarray, labels: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Inversely as the distance to each class, or zero if another evaluation stands in the way.
+
+    One does if it lies in the ball whose diameter joins the draw to the class's nearest point.
+    """
+    squares, weights = np.abs(squared_distances(draws, points)), []
+    for kind in np.unique(labels):
+        nearest = np.where(labels == kind, squares, np.inf).argmin(axis=1)
+        direct = squares[np.arange(len(draws)), nearest]
+        detours = squares + squared_distances(points[nearest], points)
+        is_clear = detours[:, labels != kind].min(axis=1) >= direct * (1 - 1e-9) - 1e-12
+        weights.append(is_clear / np.sqrt(direct + 1e-300))
+    return np.transpose(weights / np.sum(weights, axis=0))
 
 
 def _place_atoms(
@@ -227,7 +252,7 @@ class _Fit(NamedTuple):
     regression: Regression
     at: Callable[[np.ndarray], np.ndarray]
     squared_error: Float[np.ndarray, " entry"]
-    """The mean over the draws of the leave-one-out error at the nearest evaluation."""
+    """The mean over the draws of the nearest evaluation's leave-one-out error, plus a margin."""
 
     @classmethod
     def of(
@@ -247,7 +272,9 @@ class _Fit(NamedTuple):
         offset = targets[frame.remoteness.argmin()]
         left_out = back(targets - inverse @ (targets - offset) / inverse.diagonal()[:, None])
         nearest = squared_distances(_landmarks(frame.draws), frame.points).argmin(axis=1)
-        error = np.mean((left_out - values)[nearest] ** 2, axis=0)
+        shares = np.bincount(nearest, minlength=len(values)) / len(nearest)
+        terms = shares[:, None] * np.minimum(np.abs(left_out - values), 1e70) ** 2
+        error = terms.sum(axis=0) + STANDARD_ERRORS * np.linalg.norm(terms, axis=0)
         return cls(regression, lambda points: back(_in_parts(trend, points)), error)
 
 
@@ -270,11 +297,44 @@ def _regress(
         if trials[-1][0] < GOOD_ENOUGH**2:
             break
     _, frame, in_logs, fit = min(trials, key=lambda trial: trial[0])
-    if not is_tested.any():
-        return fit.at(frame.draws), fit.squared_error
-    tested = np.mean((fit.at(frame.points[is_tested]) - values[is_tested]) ** 2, axis=0)
-    fit = _Fit.of(frame, values, in_logs, fit)
-    return fit.at(frame.draws), np.maximum(fit.squared_error, tested)
+    tested = 0.0
+    if is_tested.any():
+        tested = np.mean((fit.at(frame.points[is_tested]) - values[is_tested]) ** 2, axis=0)
+        fit = _Fit.of(frame, values, in_logs, fit)
+    errors = np.maximum(fit.squared_error, tested)
+    roughest = np.argsort(-errors / variances)[:MAX_REGRESSIONS]
+    errors[roughest] += _hidden_jumps(frame, lambda points: fit.at(points)[:, roughest])
+    return fit.at(frame.draws), errors
+
+
+def _hidden_jumps(frame: Frame, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The mean squared error if each short, steep ramp of `function` were really a jump.
+
+    A regression bridges a jump with a ramp across the gap between evaluations, and may then fit
+    them all. At worst the jump is at one end. The error then has the same mean square as twice the
+    slope times the distance to the nearer end.
+    """
+    draws, errors = _landmarks(frame.draws), []
+    for entry, gradients in enumerate(_gradients(function, draws)):
+        slopes = np.linalg.norm(gradients, axis=1)
+        uphill = gradients / (slopes[:, None] + 1e-300)
+        rise = function(draws + uphill)[:, entry] - function(draws - uphill)[:, entry]
+        on_ramp = slopes > RAMP_STEEPNESS * np.abs(rise) / 2
+        ramp, uphill = draws[on_ramp], uphill[on_ramp]
+        # Without the slope of the ground on either side, the gradient points straight across.
+        ground = np.array([_gradients(function, ramp + side * uphill)[entry] for side in (-1, 1)])
+        across = gradients[on_ramp] - ground.mean(axis=0)
+        is_wave = RAMP_STEEPNESS * np.linalg.norm(ground, axis=2).min(axis=0) > slopes[on_ramp]
+        across[is_wave] = 0
+        rises = across @ frame.points.T - np.sum(across * ramp, axis=1)[:, None]
+        errors.append(np.sum((2 * np.abs(rises).min(axis=1)) ** 2) / len(draws))
+    return np.array(errors)
+
+
+def _gradients(function: Any, points: np.ndarray) -> Float[np.ndarray, "entry n d"]:
+    step, middle = 1e-3, function(points)
+    moved = [function(points + step * axis) - middle for axis in np.eye(points.shape[1])]
+    return np.transpose(moved) / step
 
 
 def _spread(frame: Frame, values: np.ndarray) -> Float[np.ndarray, " entry"]:

@@ -1,5 +1,7 @@
 """Derived quantities are right or are named, whichever evaluations a run happened to make."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -35,14 +37,17 @@ def approximated(function, posterior, count, seed=0, num_missing=0):
         values, truth = (np.asarray(function(x.T), float).T for x in (inputs, draws))
     values[:num_missing] = np.nan
     modes = (draws[:, 0] > 0) * (posterior is two_modes)
-    found = at_draws(
-        {"q": values}, inputs, np.zeros(len(inputs)), draws[None], modes, np.arange(12), num_missing
-    )
-    return found.draws["q"][0], truth, "q" in found.poor
+    known = inputs, np.zeros(len(inputs)), draws[None], modes, np.arange(12), num_missing
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = at_draws({"q": values}, *known)
+    is_warned = any("'q' was the same at all" in str(each.message) for each in caught)
+    return found.draws["q"][0], truth, "q" in found.poor or is_warned
 
 
 @pytest.mark.parametrize("dim, count", [(1, 15), (1, 150), (2, 60), (5, 150)])
-@pytest.mark.parametrize("event", [lambda x: x[0] > CUT, lambda x: abs(x[0]) > 1.5])
+@pytest.mark.parametrize(
+    "event", [lambda x: x[0] > CUT, lambda x: abs(x[0]) > 1.5, lambda x: abs(x[0] - 0.5) < 0.13]
+)
 def test_an_indicator_has_the_right_mean_or_is_named_for_every_seed(event, dim, count):
     for seed in range(10):
         found, truth, is_named = approximated(event, normal(dim), count, seed)
@@ -50,11 +55,11 @@ def test_an_indicator_has_the_right_mean_or_is_named_for_every_seed(event, dim, 
         assert is_named or abs(found.mean() - truth.mean()) < 0.015
 
 
-@pytest.mark.parametrize("dim, count", [(1, 20), (2, 50)])
+@pytest.mark.parametrize("dim, count", [(1, 20), (3, 80)])
 def test_a_jump_between_smooth_pieces_is_right_or_named(dim, count):
-    for seed in range(6):
+    for seed in range(10):
         found, truth, is_named = approximated(
-            lambda x: x[0] + 5 * (x[0] > CUT), normal(dim), count, seed
+            lambda x: x[0] + 5 * (x[-1] > CUT), normal(dim), count, seed
         )
         assert is_named or np.std(found - truth) < 0.3 * truth.std()
 
@@ -70,13 +75,13 @@ def test_a_quantity_is_not_invented_where_it_is_nan():
     "function, posterior, count",
     [
         (lambda x: x[0] > CUT, normal(1), 500),
-        (lambda x: x[0] > 4.5, normal(1), 300),
-        (lambda x: x[0] < 99, normal(3), 60),
+        (lambda x: x[0] > 3.5, normal(1), 500),
         (lambda x: x[0] > 0, two_modes, 40),
         (lambda x: np.where(x[0] > 0, x[1], np.nan), two_modes, 60),
         (lambda x: np.maximum(x[0] + x[1], 0), normal(2), 60),
         (lambda x: np.round(20 * x[0]), normal(2), 40),
         (lambda x: [x[0], 0 * x[0], np.nan * x[0], np.inf + x[0]], normal(2), 30),
+        (lambda x: np.sin(3 * x[0]) + x[1], normal(2), 80),
         (lambda x: x[1] - x[0] ** 2, banana, 60),
         (lambda x: x[0] / x[1], decades, 40),
         (lambda x: x[0] + x[1], decades, 40),
