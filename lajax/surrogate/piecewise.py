@@ -158,14 +158,21 @@ def _classes(inputs: np.ndarray, values: Float[np.ndarray, " n"]) -> Int[np.ndar
     )
     is_atom = np.zeros(len(levels), bool)
     for level in np.flatnonzero(counts >= MIN_POINTS):
-        # A smooth function repeats too, where only inputs that it ignores have changed.
-        is_atom[level] = np.ptp(inputs[which == level], axis=0).all()
+        # A smooth function repeats too, by symmetry or where only inputs that it ignores have
+        # changed. But such points come from stencils, and so share coordinates.
+        is_lone = np.all([_is_unique(column) for column in inputs[which == level].T], axis=0)
+        is_atom[level] = is_lone.sum() >= MIN_POINTS
     is_finite = np.isfinite(levels)
     if np.sum(is_atom & is_finite) > MAX_ATOMS:
         is_atom[:] = False
     elif np.sum(~is_atom & is_finite) < MIN_POINTS:
         is_atom[:] = True
     return np.where((is_atom | ~is_finite)[which], first[which], SMOOTH)
+
+
+def _is_unique(x: np.ndarray) -> Bool[np.ndarray, " n"]:
+    _, which, counts = np.unique(x, return_inverse=True, return_counts=True)
+    return counts[which] == 1
 
 
 def _alike(table: np.ndarray) -> list[tuple[np.ndarray, list[int]]]:

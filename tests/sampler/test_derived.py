@@ -113,3 +113,13 @@ def test_rows_from_before_the_model_returned_a_quantity_are_not_taken_for_nan():
 def test_a_quantity_that_is_always_nan_is_named():
     found, _, is_named = approximated(lambda x: np.nan * x[0], normal(2), 20)
     assert is_named and np.isnan(found).all()
+
+
+def test_a_smooth_quantity_that_repeats_on_a_stencil_is_not_taken_for_a_discrete_one():
+    def with_stencil(rng, count, width=1):
+        points = width * rng.normal(size=(count, 3))
+        return points if width == 1 else np.r_[np.eye(3), -np.eye(3), points]
+
+    found, truth, is_named = approximated(lambda x: (x**2).sum(axis=0), with_stencil, 30)
+    assert not is_named
+    np.testing.assert_allclose(found, truth, atol=0.1)
