@@ -4,14 +4,19 @@ Each function returns the matplotlib axes it drew on.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from lajax.extras import require
 from lajax.kernel.state import LAInfo
 from lajax.models.outputs import failed_rows
-from lajax.results.result import Result, flat_draws, layout_of
+from lajax.results.analysis.fit import BAND
+from lajax.results.result import Result, flat_draws, layout_of, pooled_draws
+from lajax.target.dataset import DataSet
+from lajax.target.structure import has_labels
+from lajax.target.tables import parts_of
 
 __all__ = ["calls", "error_indicator", "evaluations", "held_out", "predictions"]
 
@@ -39,7 +44,8 @@ def evaluations(result: Result, parameters: Sequence[str] | None = None) -> np.n
     names, draws = [names[i] for i in chosen], draws.reshape(-1, draws.shape[-1])[:, chosen]
     positions, values = result.evaluations
     points = layout_of(result).flatten(positions, "evaluations", batch_axes=1)[:, chosen]
-    has_failed = failed_rows(values)
+    structure = result.evaluations.structure
+    has_failed = failed_rows(values if structure is None else structure.reduce(values))
     reach = MARGIN * np.ptp(draws, axis=0)
     is_near = ((draws.min(0) - reach <= points) & (points <= draws.max(0) + reach)).all(axis=1)
 
@@ -144,48 +150,68 @@ def predictions(result: Result, data: Any = None, ax: Any = None, *, x: Any = No
 
     The band is that of the outputs themselves, without the noise of a measurement. It costs no
     model calls. `x` places the outputs along the first axis; further axes become further curves.
+    Without `data`, it shows those of the run's `Observations`, at their labels.
     """
     _check_result(result)
+    if data is None and result.goodness_of_fit is not None:
+        pairs = zip(result._observed, result.goodness_of_fit.fits, strict=True)
+        sets = [_observed_curves(observed.data, fit.outputs) for observed, fit in pairs]
+    else:
+        sets = [_output_curves(result, data)]
+    if x is not None and any(np.shape(x) != each.x.shape for each in sets):
+        raise ValueError(f"x must have the shape of the outputs' first axis, {sets[0].x.shape}.")
+    ax = _axes(ax)
+    for name, own_x, quantiles, values in sets:
+        along = own_x if x is None else np.asarray(x)
+        for curve, (low, median, high) in enumerate(np.moveaxis(quantiles, 2, 0)):
+            labels = ["median", "90% of draws", "data"] if len(sets) == 1 else [name, None, None]
+            labels = labels if curve == 0 else [None] * 3
+            kept = np.flatnonzero(~np.isnan(median))
+            kept = kept[np.argsort(along[kept], kind="stable")] if x is None else kept
+            (line,) = ax.plot(along[kept], median[kept], label=labels[0])
+            style = {"color": line.get_color()}
+            edges = along[kept], low[kept], high[kept]
+            ax.fill_between(*edges, alpha=0.25, lw=0, label=labels[1], **style)
+            if values is not None:
+                ax.plot(along, values[:, curve], ".", label=labels[2], **style)
+    ax.set(ylabel="output", title="The simulator's outputs over the posterior")
+    ax.legend(frameon=False)
+    return ax
+
+
+class _Curves(NamedTuple):
+    name: str
+    x: Float[np.ndarray, " n"]
+    quantiles: Float[np.ndarray, "3 n curves"]
+    data: Float[np.ndarray, "n curves"] | None
+
+
+def _observed_curves(data: DataSet, quantiles: np.ndarray) -> _Curves:
+    values = data.values.reshape(len(np.atleast_1d(data.values)), -1)
+    full = np.full((3, values.size), np.nan)
+    full[:, data.observed] = quantiles
+    has_x = data.axes and data.axes[0].is_numeric
+    x = np.asarray(data.axes[0].labels) if has_x else np.arange(len(values))
+    return _Curves(data.name, x, full.reshape(3, *values.shape), values)
+
+
+def _output_curves(result: Result, data: Any) -> _Curves:
     if result.surrogate is None:
         raise ValueError(
             "This result was saved without its surrogate. Run sample again on its evaluations."
         )
-    draws = flat_draws(result)[1]
-    pooled = draws.reshape(-1, draws.shape[-1])
-    outputs = result.surrogate.predict(
+    pooled, structure = pooled_draws(result), result.surrogate.structure
+    outputs = result.surrogate._predict_full(
         layout_of(result).unflatten(pooled[:: 1 + len(pooled) // NUM_PREDICTIONS])
     )
     shape = outputs.shape[1:] or (1,)
-    x = np.arange(shape[0]) if x is None else np.asarray(x)
-    if x.shape != shape[:1] or (data is not None and np.size(data) != np.prod(shape)):
-        raise ValueError(f"data must have the outputs' shape, {shape}, and x their first axis.")
-    low, median, high = np.quantile(
-        outputs.reshape(len(outputs), shape[0], -1), [0.05, 0.5, 0.95], 0
-    )
-    ax = _axes(ax)
-    for curve in range(median.shape[1]):
-        labels = ("median", "90% of draws", "data") if curve == 0 else (None,) * 3
-        (line,) = ax.plot(x, median[:, curve], label=labels[0])
-        ax.fill_between(
-            x,
-            low[:, curve],
-            high[:, curve],
-            color=line.get_color(),
-            alpha=0.25,
-            lw=0,
-            label=labels[1],
-        )
-        if data is not None:
-            ax.plot(
-                x,
-                np.reshape(data, median.shape)[:, curve],
-                ".",
-                color=line.get_color(),
-                label=labels[2],
-            )
-    ax.set(ylabel="output", title="The simulator's outputs over the posterior")
-    ax.legend(frameon=False)
-    return ax
+    if data is not None and structure is not None and (parts_of(data) or has_labels(data)):
+        data = structure.broadcast(data, "data")
+    if data is not None and np.size(data) != np.prod(shape):
+        raise ValueError(f"data must have the outputs' shape, {shape}.")
+    quantiles = np.quantile(outputs.reshape(len(outputs), shape[0], -1), BAND, axis=0)
+    values = None if data is None else np.reshape(np.asarray(data), (shape[0], -1))
+    return _Curves("", np.arange(shape[0]), quantiles, values)
 
 
 def _draw_pairs(

@@ -13,6 +13,7 @@ from lajax.results.result import Result, layout_of, pooled_draws
 from lajax.target.coordinates import Box
 from lajax.target.density import Density
 from lajax.target.observations import data_sets
+from lajax.target.structure import Structure
 
 MIN_DRAWS, MAX_DRAWS = 128, 1000
 """Those at which the fit is checked; the fewer, the more outputs there are."""
@@ -38,10 +39,10 @@ def _with_fit(result: Result, model: Any) -> Result:
     sets, surrogate = data_sets(getattr(model, "logdensity_fn", None)), result.surrogate
     if not sets or surrogate is None or surrogate.output_shape is None:
         return result
-    layout, draws, shape = layout_of(result), pooled_draws(result), surrogate.output_shape
-    numbering = np.arange(np.prod(shape)).reshape(shape)
-    observed = Observed.all_of(sets, numbering, layout)
-    size = max(np.prod(shape), sum(len(each.outputs) for each in observed))
+    layout, draws = layout_of(result), pooled_draws(result)
+    structure = surrogate.structure or Structure.plain(surrogate.output_shape)
+    observed = Observed.all_of(sets, structure, layout)
+    size = max(structure.size, sum(len(each.outputs) for each in observed))
     draws = draws[:: -(-len(draws) // int(np.clip(MAX_NUMBERS // size, MIN_DRAWS, MAX_DRAWS)))]
     outputs = np.concatenate([part for _, part in predicted(surrogate, layout, draws)])
     fit = goodness_of_fit(observed, draws, outputs)

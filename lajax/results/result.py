@@ -23,6 +23,7 @@ from lajax.results.inference_data import Variable, data_groups, inference_data
 from lajax.results.report.page import Contents, page
 from lajax.results.summary import Summary, Table, Text, describe, in_one_piece, summarize
 from lajax.results.surrogate import Surrogate
+from lajax.target.constants import texts_in, without_texts
 from lajax.target.coordinates import Box
 from lajax.target.density import Density
 from lajax.target.layout import Layout
@@ -93,7 +94,7 @@ class Result:
     def identifiability(self) -> Identifiability:
         """How far the data narrowed each prior, and which parameters only trade off."""
         layout, periods = layout_of(self), self.diagnostics.periods
-        modes = [layout.flatten(mode.position, "mode") for mode in self.modes]
+        modes = [_flat_position(layout, mode) for mode in self.modes]
         return identifiability(
             layout,
             pooled_draws(self),
@@ -187,6 +188,12 @@ def pooled_draws(result: Result) -> np.ndarray:
     return draws.reshape(-1, draws.shape[-1])
 
 
+def _flat_position(layout: Layout, mode: Mode) -> np.ndarray:
+    """A mode is fit to be given to the model, so it has any fixed strings, which draws lack."""
+    texts = tuple(texts_in(mode.position))
+    return layout.flatten(without_texts(mode.position, texts, "mode"), "mode")
+
+
 def _parameter_table(result: Result) -> Table:
     return Table(*flat_draws(result), layout_of(result).order)
 
@@ -197,7 +204,7 @@ def _text(result: Result) -> Text:
         _parameter_table(result),
         _derived_table(result),
         result.diagnostics,
-        [(layout.describe(layout.flatten(m.position, "mode")), m.weight) for m in result.modes],
+        [(layout.describe(_flat_position(layout, m)), m.weight) for m in result.modes],
         (result.log_evidence, result.log_evidence_error),
         (result.num_evaluations, len(result.evaluations.values)),
     )

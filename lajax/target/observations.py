@@ -1,7 +1,7 @@
 """Data and a noise model, as the likelihood of a simulator's outputs."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from lajax.target.dataset import DataSet, read_data_sets
 from lajax.target.labels import Labelled, by_label
+from lajax.target.structure import Structure
 from lajax.target.tables import Label, aligned, axes_of, listed, parts_of
 
 
@@ -64,7 +65,14 @@ class Observations:
             raise ValueError('df applies only to errors="student_t".')
 
     def __call__(self, position: PyTree, output: Any) -> Float[Array, ""]:
-        return _loglikelihood(self._sets, position, paired(self._sets, output))
+        return _loglikelihood(self._sets, position, _paired(self._sets, output))
+
+    def __lajax_bind__(self, structure: Structure) -> Callable[[PyTree, Array], Array]:
+        """The same function of the flattened outputs, with the labels paired once and for all."""
+        places = output_places(self._sets, structure)
+        return lambda position, flat: _loglikelihood(
+            self._sets, position, [flat[x] for x in places]
+        )
 
     def __repr__(self) -> str:
         sets = (f"{each.name}: {len(each.observed):,} {each.errors}" for each in self._sets)
@@ -82,7 +90,12 @@ def default_inputs(logdensity_fn: Any) -> Any:
     return partial(_without_all, tuple(names)) if names else None
 
 
-def paired(sets: Sequence[DataSet], output: Any) -> list[Any]:
+def output_places(sets: Sequence[DataSet], structure: Structure) -> list[np.ndarray]:
+    """For each data set, where its values stand among the simulator's flattened outputs."""
+    return [np.asarray(places).astype(int) for places in _paired(sets, structure.numbering())]
+
+
+def _paired(sets: Sequence[DataSet], output: Any) -> list[Any]:
     """For each data set, the simulator's outputs in its shape and order."""
     columns = list(dict.fromkeys(each.path[0] for each in sets if each.path))
     found = []

@@ -9,14 +9,15 @@ from lajax.results.analysis.fit import goodness_of_fit
 from lajax.results.analysis.observed import Observed
 from lajax.target.layout import Layout
 from lajax.target.observations import data_sets
+from lajax.target.structure import Structure
 
 NUM_DRAWS = 100
 X = np.linspace(-1, 1, 30)
 
 
 def checked(observations, outputs, noise=1.0):
-    numbering = np.arange(outputs[0].size).reshape(outputs.shape[1:])
-    observed = Observed.all_of(data_sets(observations), numbering, Layout.of({"noise": 0.0}))
+    structure = Structure.plain(outputs.shape[1:])
+    observed = Observed.all_of(data_sets(observations), structure, Layout.of({"noise": 0.0}))
     draws = np.broadcast_to(noise, len(outputs))[:, None]
     return goodness_of_fit(observed, draws, outputs.reshape(len(outputs), -1))
 
@@ -60,6 +61,7 @@ def test_a_right_model_is_seldom_doubted(run):
         (np.exp(-30 * X**2), "noise", "pattern"),
         (0.7 * (X > 0), 0.1, "larger"),
         (0.8 * (np.arange(30) == 7), 0.1, "outlier"),
+        (1.5 * (np.arange(30) == 7), "noise", "outlier"),
     ],
 )
 def test_a_feature_that_the_model_lacks_is_found(feature, sd, fault):

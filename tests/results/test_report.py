@@ -13,6 +13,7 @@ from lajax.results.analysis.fit import goodness_of_fit
 from lajax.results.analysis.observed import Observed
 from lajax.results.result import layout_of, pooled_draws
 from lajax.target.observations import data_sets
+from lajax.target.structure import Structure
 
 HOSTILE = ['<script>alert("x")</script>', '"><img src=x onerror=f()>', "a&amp;b", "</svg></table>"]
 
@@ -55,13 +56,9 @@ def report(tmp_path):
 
 def with_data(result, observations, outputs):
     """As if a simulator gave `outputs`, a dict of arrays, give or take 1% at each draw."""
-    ends = np.cumsum([np.size(x) for x in outputs.values()])
-    numbering = {
-        name: np.arange(end - np.size(x), end).reshape(np.shape(x))
-        for (name, x), end in zip(outputs.items(), ends, strict=True)
-    }
-    observed = Observed.all_of(data_sets(observations), numbering, layout_of(result))
-    flat = np.outer(np.linspace(0.99, 1.01, 32), np.concatenate([*map(np.ravel, outputs.values())]))
+    structure, full = Structure.read(outputs)
+    observed = Observed.all_of(data_sets(observations), structure, layout_of(result))
+    flat = np.outer(np.linspace(0.99, 1.01, 32), full)
     fit = goodness_of_fit(observed, pooled_draws(result)[:32], flat)
     return replace(result, goodness_of_fit=fit, _observed=observed)
 

@@ -11,6 +11,7 @@ from scipy import stats
 
 from lajax import ForwardModel, Observations
 from lajax.target.noise_models import NOISE_MODELS
+from lajax.target.structure import Structure
 
 DATA, OUTPUT = np.array([3.0, 1.0, np.nan, 7.0]), np.array([2.5, 1.4, np.nan, 9.0])
 SD = np.array([0.5, 0.2, np.nan, 2.0])
@@ -89,8 +90,10 @@ CUBE = {"dims": ("t", "kind")}
     ],
 )
 def test_data_noise_and_outputs_are_paired_by_label(data, sd, output):
-    value = Observations(data, sd)({"s": 0.1, "both": np.array([0.1, 0.4])}, output)
-    assert value == pytest.approx(np.nansum(stats.norm.logpdf(TABLE, MODELLED, SCALES)))
+    observed, position = Observations(data, sd), {"s": 0.1, "both": np.array([0.1, 0.4])}
+    structure, full = Structure.read(output)
+    values = observed(position, output), observed.__lajax_bind__(structure)(position, full.ravel())
+    np.testing.assert_allclose(values, np.nansum(stats.norm.logpdf(TABLE, MODELLED, SCALES)))
 
 
 def test_repeated_measurements_share_an_output():

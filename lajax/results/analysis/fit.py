@@ -5,11 +5,13 @@ residuals are independent standard normals, so the chance of a replicate being w
 is known exactly, and none need be simulated. Three things can be worse:
 
     size       Σ z², against χ².
-    outlier    max |z|.
-    pattern    The share of Σ z² in the slowest terms of the residuals' cosine transform, or in any
-               two neighbouring terms, against a beta distribution. The residuals are taken along
-               each axis of the data, and in the order of the outputs. Only this can expose a model
-               whose fitted noise level has grown to cover its faults.
+    outlier    max |z|, and its share of Σ z².
+    pattern    The share of Σ z² in the slowest terms of the residuals' cosine transform, in any two
+               neighbouring terms, or in the mean of any run of residuals. They are taken along each
+               axis of the data, and in the order of the outputs.
+
+A share has a beta distribution whatever the size of the residuals. So it exposes a model whose
+fitted noise level has grown to cover its faults.
 
 The discrepancy is the least of these chances over all data sets, corrected for their number by
 Šidák's rule. The p-value is its mean over the draws. Like any posterior predictive p-value it is
@@ -120,13 +122,15 @@ def goodness_of_fit(
 
 def _chances(data: DataSet, z: Float[np.ndarray, "m n"], outputs: np.ndarray) -> dict:
     """For each kind of fault, the chance at each draw that a replicate is worse."""
-    size = z.shape[1]
-    chances = {"size": special.chdtrc(size, np.sum(z**2, axis=1))}
+    size, total = z.shape[1], np.sum(z**2, axis=1)
+    unit = z / np.sqrt(np.maximum(total, np.finfo(float).tiny))[:, None]
+    chances = {"size": special.chdtrc(size, total)}
     if size > 1:
-        chances["outlier"] = _any_of(size, 2 * special.ndtr(-np.abs(z).max(axis=1)))
+        tails = 2 * special.ndtr(-np.abs(z).max(axis=1)), _tail(1, size, (unit**2).max(axis=1))
+        chances["outlier"] = _any_of(2 * size, np.minimum(*tails))
     if size >= MIN_FOR_PATTERN:
-        by_output = np.take_along_axis(z, outputs.argsort(axis=1, kind="stable"), axis=1)
-        series = [by_output, *(z[:, order] for order in _orders(data))]
+        by_output = np.take_along_axis(unit, outputs.argsort(axis=1, kind="stable"), axis=1)
+        series = [by_output, *(unit[:, order] for order in _orders(data))]
         chances["pattern"] = _least([chance for each in series for chance in _patterns(each)])
     return chances
 
@@ -143,17 +147,22 @@ def _orders(data: DataSet) -> list[np.ndarray]:
     return orders
 
 
-def _patterns(z: Float[np.ndarray, "m n"]) -> list[np.ndarray]:
-    """The share of k of n independent normals in their sum of squares is Beta(k/2, (n - k)/2)."""
-    size, squares = z.shape[1], fft.dct(z, norm="ortho") ** 2
-    shares = squares / np.maximum(squares.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-
-    def chance(count: int, share: np.ndarray) -> np.ndarray:
-        return special.betainc((size - count) / 2, count / 2, np.clip(1 - share, 0, 1))
-
+def _patterns(unit: Float[np.ndarray, "m n"]) -> list[np.ndarray]:
+    """The chances of a trend, an oscillation and a bump, in residuals scaled to unit length."""
+    size, shares = unit.shape[1], fft.dct(unit, norm="ortho") ** 2
     counts = [2**power for power in range(1, int(np.log2(size / 1.5)) + 1)]
-    slow = _least([chance(count, shares[:, :count].sum(axis=1)) for count in counts])
-    return [slow, _any_of(size - 1, chance(2, (shares[:, 1:] + shares[:, :-1]).max(axis=1)))]
+    sums = np.pad(unit.cumsum(axis=1), [(0, 0), (1, 0)])
+    runs = {k: np.abs(sums[:, k:] - sums[:, :-k]).max(axis=1) ** 2 / k for k in counts}
+    return [
+        _least([_tail(k, size, shares[:, :k].sum(axis=1)) for k in counts]),
+        _any_of(size - 1, _tail(2, size, (shares[:, 1:] + shares[:, :-1]).max(axis=1))),
+        _least([_any_of(size - k + 1, _tail(1, size, runs[k])) for k in counts]),
+    ]
+
+
+def _tail(count: int, size: int, share: np.ndarray) -> np.ndarray:
+    """The chance that `count` of `size` independent normals hold this `share` of their squares."""
+    return special.betainc((size - count) / 2, count / 2, np.clip(1 - share, 0, 1))
 
 
 def _any_of(count: int, chance: np.ndarray) -> np.ndarray:

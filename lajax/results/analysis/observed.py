@@ -11,7 +11,8 @@ from jaxtyping import Float, Int
 from lajax.results.surrogate import Surrogate
 from lajax.target.dataset import DataSet
 from lajax.target.layout import Layout
-from lajax.target.observations import noise_level, paired
+from lajax.target.observations import noise_level, output_places
+from lajax.target.structure import Structure
 
 MAX_NUMBERS = 2**21
 """Outputs that are predicted at once. More is a little faster, and needs more memory."""
@@ -28,11 +29,10 @@ class Observed(NamedTuple):
 
     @classmethod
     def all_of(
-        cls, sets: Sequence[DataSet], numbering: Any, layout: Layout
+        cls, sets: Sequence[DataSet], structure: Structure, layout: Layout
     ) -> tuple["Observed", ...]:
-        """`numbering` is an output that holds the place of each of its entries."""
         position, found = layout.unflatten(np.arange(float(layout.size))), []
-        for data, places in zip(sets, paired(sets, numbering), strict=True):
+        for data, places in zip(sets, output_places(sets, structure), strict=True):
             unnamed = data._replace(sd=np.full(data.values.shape, -1))
             sds = unnamed.scales(np, partial(noise_level, position, data))
             # A file would hold each number of a tuple as an array of its own.
@@ -61,7 +61,7 @@ def predicted(
         rows = slice(start, min(start + count, len(draws)))
         # Whether the surrogate can be trusted at the draws is for the verdict to say.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            outputs = np.asarray(surrogate.predict(layout.unflatten(draws[rows])))
+            outputs = np.asarray(surrogate._predict_full(layout.unflatten(draws[rows])))
         outputs = outputs.reshape(rows.stop - start, -1)
         yield rows, outputs
         start, count = rows.stop, 64 * max(1, MAX_NUMBERS // (64 * outputs.shape[1]))

@@ -31,10 +31,13 @@ def marginal(
     binned = Scale(max(scale.low, prior[0]), min(scale.high, prior[-1]), scale.is_log)
     edges = (binned if is_within else scale).spaced(NUM_BINS + 1)
     heights = np.diff(np.searchsorted(np.sort(draws), edges)) / len(draws)
-    canvas = Canvas(scale, Scale(0, 1.1 * heights.max() or 1), SMALL, has_y_axis=False)
-    canvas.band(np.repeat(edges, 2)[1:-1], np.zeros(2 * NUM_BINS), np.repeat(heights, 2), "mass")
+    masses = np.full(NUM_BINS, np.nan)
     if not np.isnan(prior[0]):
-        canvas.line((edges[1:] + edges[:-1]) / 2, np.diff(np.interp(edges, prior, LEVELS)), "prior")
+        masses = np.diff(np.interp(edges, prior, LEVELS))
+        masses[masses > 2 * heights.max()] = np.nan  # It would dwarf the posterior.
+    canvas = Canvas(scale, Scale(0, np.nanmax([*heights, *masses]) or 1), SMALL, has_y_axis=False)
+    canvas.band(np.repeat(edges, 2)[1:-1], np.zeros(2 * NUM_BINS), np.repeat(heights, 2), "mass")
+    canvas.line((edges[1:] + edges[:-1]) / 2, masses, "prior")
     return _figure(name, note, canvas.svg(f"The posterior of {name}"))
 
 
