@@ -16,7 +16,6 @@ HARE = [30.0, 47.2, 70.2, 77.4, 36.3, 20.6, 18.1, 21.4, 22.0, 25.4, 27.1,
 LYNX = [4.0, 6.1, 9.8, 35.2, 59.4, 41.7, 19.0, 13.0, 8.3, 9.1, 7.4,
         8.0, 12.3, 19.5, 45.7, 51.1, 29.7, 15.8, 9.7, 10.1, 8.6]
 # fmt: on
-LOG_PELTS = np.log([HARE, LYNX]).T
 
 # Rates are per year. Each prior is log-normal, and a factor of e either side of its guess is 1 sd.
 GUESS = {
@@ -31,29 +30,26 @@ GUESS = {
 }
 
 
-def ode_parameters(position: dict) -> dict:
-    """What the solver reads. The noise levels are left out, so they cost no model calls."""
-    return {name: value for name, value in position.items() if not name.endswith("noise")}
-
-
-def simulate(p: dict) -> np.ndarray:
+def simulate(p: dict) -> dict:
     """The black box: the log of both populations, in each year."""
 
     def growth_rates(log_populations: np.ndarray, year: float) -> list[float]:
         hare, lynx = np.exp(log_populations)
         return [p["hare_birth"] - p["predation"] * lynx, p["lynx_growth"] * hare - p["lynx_death"]]
 
-    return odeint(growth_rates, np.log([p["hare_1900"], p["lynx_1900"]]), YEARS)
-
-
-def loglikelihood(position: dict, log_populations: np.ndarray) -> float:
-    noise = np.array([position["hare_noise"], position["lynx_noise"]])
-    return -np.sum(0.5 * ((LOG_PELTS - log_populations) / noise) ** 2 + np.log(noise))
+    log_hare, log_lynx = odeint(growth_rates, np.log([p["hare_1900"], p["lynx_1900"]]), YEARS).T
+    return {"log_hare": log_hare, "log_lynx": log_lynx}
 
 
 if __name__ == "__main__":
-    model = lajax.ForwardModel(simulate, loglikelihood, inputs=ode_parameters)
+    # The solver is not given the two noise levels, so they cost no model calls.
+    observed = lajax.Observations(
+        {"log_hare": np.log(HARE), "log_lynx": np.log(LYNX)},
+        sd={"log_hare": "hare_noise", "log_lynx": "lynx_noise"},
+        labels=YEARS,
+    )
     prior = {name: lognorm(1, scale=guess) for name, guess in GUESS.items()}
-    result = lajax.sample(0, model, prior=prior)
+    result = lajax.sample(0, lajax.ForwardModel(simulate, observed), prior=prior)
     print(result.summary())
+    print(f"\n{result.identifiability}")
     print(f"\nThe ODE was solved {result.num_evaluations} times.")
