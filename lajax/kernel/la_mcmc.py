@@ -130,10 +130,10 @@ class PlainKernel(Kernel):
         is_traceable: bool,
         output_shape: tuple[int, ...] | None,
     ) -> None:
-        is_simulator = isinstance(model, ForwardModel)
-        super().__init__(
-            (SimulatorCallback if is_simulator else ModelCallback)(model), is_traceable
-        )
+        if isinstance(model, ForwardModel):
+            super().__init__(SimulatorCallback(model), is_traceable)
+        else:
+            super().__init__(ModelCallback(model), is_traceable)
         self.options = options
         callback = None if is_traceable else self.callback
         # One Target a layout, so that functions jitted on its methods compile once.

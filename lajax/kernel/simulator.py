@@ -20,7 +20,8 @@ class SimulatorCallback(ModelCallback):
     def __init__(self, model: ForwardModel) -> None:
         super().__init__(replace(model, simulate=self._values))
         self.structure: Structure | None = None
-        self._own = replace(model, inputs=None)
+        # Not None, for which a ForwardModel would take an sd out of the inputs again.
+        self._own = replace(model, inputs=lambda inputs: inputs)
         self._first: Callable[[Any], Outcome | None] = lambda _: None
 
     def first_output(self, layout: Layout, point: np.ndarray) -> Outcome:

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import jax
 import numpy as np
@@ -74,6 +74,7 @@ class Evaluator:
         inputs_fn = model.inputs if isinstance(model, ForwardModel) else None
         argument = partial(model_argument, layout, inputs_fn)
         self._reader = Reader(argument, is_simulator, fixed_inputs)
+        self._bind = getattr(getattr(model, "logdensity_fn", None), "__lajax_bind__", None)
         self._key = partial(argument_key, layout, inputs_fn)
         errors = options.checked_error_types(zero_density_errors)
         job = Job(function, errors, bool(jax.enable_x64.value), options.checked_timeout(timeout))
@@ -112,6 +113,10 @@ class Evaluator:
     def remaining(self) -> float:
         """Calls the budget still allows: an int, or infinity."""
         return self._dispatcher.remaining
+
+    @property
+    def num_rounds(self) -> int:
+        return self._dispatcher.num_rounds
 
     @property
     def workers(self) -> Workers:
@@ -173,6 +178,11 @@ class Evaluator:
         """
         self._shapes.use(structure, _outcomes(self._ledger.everything()))
 
+    def recorded(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n ..."]:
+        """The first values at `positions`, which must all have been shown. It calls nothing."""
+        slots, _ = self._ledger.plan(positions, repeat=False)
+        return self._shapes.values([self._ledger.shown[slot].outcome for slot in slots])
+
     def everything(self) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n ..."]]:
         """Flat positions and values, including stored rows that have not been asked for."""
         rows = self._ledger.everything()
@@ -205,9 +215,7 @@ class Evaluator:
         slots, fresh = ledger.plan(positions, repeat)
         unpaid = {slot: fresh[slot] for slot in fresh if slot not in ledger.hidden}
         if unpaid and not ledger.hidden.keys() <= fresh.keys():
-            ledger.show_all()
-            self._shapes.check_use(_outcomes(ledger.shown.values()))
-            raise ReplayEnded
+            self._end_replay()
         self._pay_for(unpaid)
 
         rows = []
@@ -285,6 +293,11 @@ class Evaluator:
             }
             self._pay_for(failed)
 
+    def _end_replay(self) -> NoReturn:
+        self._ledger.show_all()
+        self._shapes.check_use(_outcomes(self._ledger.shown.values()))
+        raise ReplayEnded
+
     def _pay_for(self, unpaid: dict[Slot, Request]) -> None:
         """Call the model. Each result waits among the hidden rows until its turn to be shown."""
         slots = list(unpaid)
@@ -294,6 +307,9 @@ class Evaluator:
             self._ledger.hide(slots[index], row)
             if self._store:
                 self._store.write([row])
+            if self._bind is not None and np.isfinite(row.outcome.value).any():
+                bind, self._bind = self._bind, None  # It refuses outputs that do not fit its data.
+                bind(row.outcome.structure or Structure.plain(row.outcome.value.shape))
 
         self._run([request.position for request in unpaid.values()], keep)
 

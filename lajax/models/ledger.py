@@ -1,6 +1,7 @@
 """The evaluations that a run knows of, and which of them its caller has been shown."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -68,9 +69,11 @@ class Ledger:
         row = self.hidden.pop(slot)
         self.shown[slot] = row._replace(sequence=len(self.shown), position=position)
 
-    def show_all(self) -> None:
+    def show_all(self, before: float = math.inf) -> None:
+        """Or only the rows whose `sequence` comes `before` that number."""
         for slot in self._hidden_in_order():
-            self.show(slot, self.hidden[slot].position)
+            if self.hidden[slot].sequence < before:
+                self.show(slot, self.hidden[slot].position)
 
     def plan(self, positions: np.ndarray, repeat: bool) -> tuple[list[Slot], dict[Slot, Request]]:
         """The slot that answers each position, and a request for each that is not yet shown."""

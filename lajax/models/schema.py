@@ -1,9 +1,10 @@
 """The tables of a store, in every version. docs/formats.md describes them."""
 
+import itertools
 import json
 import sqlite3
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,8 +27,8 @@ _COLUMNS = {
 }
 _BY_POSITION = "CREATE INDEX evaluations_by_position ON evaluations (position)"
 _REQUESTS = (
-    "CREATE TABLE requests (id INTEGER PRIMARY KEY, sequence INTEGER NOT NULL, "
-    "position BLOB NOT NULL, repeat INTEGER NOT NULL, problem TEXT NOT NULL)"
+    "CREATE TABLE requests (id INTEGER PRIMARY KEY, round INTEGER NOT NULL, "
+    "sequence INTEGER NOT NULL, position BLOB NOT NULL, repeat INTEGER NOT NULL)"
 )
 
 
@@ -41,6 +42,16 @@ class Record(NamedTuple):
     sd: bytes | None
     derived: str | None
     gradient: bytes | None = None
+
+
+class Asked(NamedTuple):
+    """A row of the table `requests`."""
+
+    id: int
+    round: int
+    sequence: int
+    position: bytes
+    repeat: int
 
 
 def version(database: sqlite3.Connection) -> int:
@@ -72,15 +83,31 @@ def upgrade(database: sqlite3.Connection) -> None:
     database.execute(f"PRAGMA user_version = {VERSION}")
 
 
-def select(database: sqlite3.Connection, position: bytes | None = None) -> list[Record]:
-    """Every record, or those at one `position`, in the order written. Stale gradients are None."""
+def select(
+    database: sqlite3.Connection, clause: str = "ORDER BY rowid", *given: Any
+) -> Iterator[Record]:
+    """The records that an SQL `clause` picks, read as they are taken. Stale gradients are None."""
     found = version(database)
     names = [name if since <= found else str(old) for name, (since, _, old) in _COLUMNS.items()]
     stale = "SELECT CAST(value AS INTEGER) FROM metadata WHERE key = 'stale_gradients'"
     names[-1] = f"CASE WHEN rowid > coalesce(({stale}), 0) THEN {names[-1]} END"
-    where, given = ("", ()) if position is None else ("WHERE position = ?", (position,))
-    query = f"SELECT {', '.join(names)} FROM evaluations {where} ORDER BY rowid"
-    return [Record(*columns) for columns in database.execute(query, given)]
+    cursor = database.execute(f"SELECT {', '.join(names)} FROM evaluations {clause}", given)
+    return itertools.starmap(Record, cursor)
+
+
+def select_requests(
+    database: sqlite3.Connection, waiting: Iterable[Record]
+) -> tuple[list[Asked], list[Asked]]:
+    """All the requests, and those that no evaluation answers, in the table or `waiting` for it."""
+    if version(database) < 3:
+        return [], []
+    query = (
+        f"SELECT {', '.join(Asked._fields)}, EXISTS (SELECT 1 FROM evaluations AS e WHERE "
+        "e.position = requests.position AND e.repeat = requests.repeat) FROM requests ORDER BY id"
+    )
+    found = {Asked(*columns): is_told for *columns, is_told in database.execute(query)}
+    told = {(record.position, record.repeat) for record in waiting}
+    return list(found), [x for x in found if not found[x] and (x.position, x.repeat) not in told]
 
 
 def insert(database: sqlite3.Connection, records: Iterable[Record]) -> None:

@@ -14,7 +14,7 @@ class Shapes:
     def __init__(self, structure: Structure | None = None) -> None:
         """Given a `structure`, outcomes are put in its order and lose its missing entries."""
         self._labelled = None if structure is None or structure.is_plain else structure.without(())
-        self._output = structure and structure.full_shape
+        self._output = None if structure is None else structure.full_shape
         self._in_use = structure
         self._derived: dict[str, tuple[int, ...]] = {}
         self._names_returned: list[str] | None = None

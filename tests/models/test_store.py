@@ -15,7 +15,8 @@ import pytest
 from lajax import ForwardModel
 from lajax.models import schema
 from lajax.models.evaluator import ReplayEnded
-from lajax.models.store import Store, sqlite_uri
+from lajax.models.store import Store
+from lajax.models.store_file import sqlite_uri
 from lajax.target.layout import Layout
 
 TESTS = Path(__file__).parents[1]
