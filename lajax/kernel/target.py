@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from lajax.checks import scalar_output, traced_call
 from lajax.models.callback import EVALUATE, SKIP, WARN_CACHE_FULL, ModelCallback
-from lajax.models.outputs import Outcome, read_output
+from lajax.models.outputs import Outcome, read_output, taken_apart
 from lajax.surrogate.local.cache import Cache
 from lajax.surrogate.local.fit import LocalFit
 from lajax.target.density import Density
@@ -23,6 +23,8 @@ SAME_POINT = 1e-4
 # Far outside its neighbours, a fit's residuals understate its error. Past this amplification the
 # estimate is inflated. Lower checks more extrapolations against the model.
 TRUSTED_AMPLIFICATION = 4.0
+
+TRACED = "A model with traceable=True"
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,21 +118,25 @@ class Target:
         layout, simulate, found = self.input_layout(point.dtype), self.model.simulate, []
 
         def note(point: Array) -> None:
-            output = traced_call("A model with traceable=True", simulate, layout.unflatten(point))
+            output = traced_call(TRACED, _bare, simulate, layout.unflatten(point))
             found.append(read_output(ordered_map(lambda x: np.zeros(jnp.shape(x)), output)))
 
         jax.eval_shape(note, point)
         return Outcome(found[0][1], None, {}, found[0][0])
 
     def traced_model(self, inputs: PyTree) -> Array:
-        name = "A model with traceable=True"
         if isinstance(self.model, ForwardModel):
-            output = traced_call(name, self.model.simulate, inputs)
+            output = traced_call(TRACED, _bare, self.model.simulate, inputs)
             if (structure := self.density.structure) is None:
                 return jnp.asarray(output)
             arrays = [jnp.asarray(x).ravel() for _, x, _ in structure.part.beside(output, "output")]
             return jnp.concatenate(arrays).reshape(structure.full_shape)
-        return scalar_output(name, self.model, inputs)
+        return scalar_output(TRACED, _bare, self.model, inputs)
+
+
+def _bare(model: Callable[[PyTree], Any], inputs: PyTree) -> Any:
+    """The value alone. The compiler drops the work for a gradient or derived quantities."""
+    return taken_apart(model(inputs)).value
 
 
 def _is_exact(fit: LocalFit) -> Bool[Array, ""]:

@@ -12,6 +12,7 @@ import re
 import urllib.error
 import urllib.parse
 import urllib.request
+import warnings
 from typing import Any
 
 import jax
@@ -19,8 +20,12 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from lajax.models.options import checked_timeout
+from lajax.models.outputs import WithGradient
+from lajax.target.layout import Layout
 
 PROTOCOL_VERSION = 1.0
+# The requests that run the model.
+MODEL_ROUTES = ("Evaluate", "Gradient")
 # Seconds allowed for a question that runs no model. Longer suits a server that is still starting;
 # shorter reports a wrong address sooner.
 HANDSHAKE_SECONDS = 60.0
@@ -48,6 +53,9 @@ class UMBridgeModel:
     timeout
         Seconds to wait for an evaluation before raising `ConnectionError`, time in the server's
         queue included.
+    gradient
+        Whether to return derivatives too, as a `WithGradient`, if the server offers ``Gradient``.
+        That takes a further request for each output number and input vector.
 
     Attributes
     ----------
@@ -67,18 +75,29 @@ class UMBridgeModel:
         config: dict[str, Any] | None = None,
         *,
         timeout: float | None = None,
+        gradient: bool = False,
     ) -> None:
+        if not isinstance(gradient, bool | np.bool_):
+            raise TypeError(f"gradient must be True or False; got {gradient!r}.")
         self._url, self._authorization = _split_credentials(url)
         self._config = _as_json(config)
         self._timeout = checked_timeout(timeout)
         self._name = self._choose_model(name)
-        if not self._ask("ModelInfo", "support", {"name": self._name}).get("Evaluate"):
+        support = self._ask("ModelInfo", "support", {"name": self._name})
+        if not support.get("Evaluate"):
             raise ValueError(f"The UM-Bridge model {self._name!r} does not support Evaluate.")
+        self._has_gradient = bool(gradient and support.get("Gradient"))
+        if gradient and not self._has_gradient:
+            warnings.warn(
+                f"The UM-Bridge model {self._name!r} does not support Gradient, so only its values "
+                "are used.",
+                stacklevel=2,
+            )
         request = {"name": self._name, "config": self._config}
         self.input_sizes = tuple(self._ask("InputSizes", "inputSizes", request))
         self.output_sizes = tuple(self._ask("OutputSizes", "outputSizes", request))
 
-    def __call__(self, position: PyTree) -> Float[np.ndarray, " outputs"]:
+    def __call__(self, position: PyTree) -> Float[np.ndarray, " outputs"] | WithGradient:
         # JAX lists a dict's leaves by sorted key, whatever order the dict itself has.
         flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(position)]).astype(float)
         if flat.size != sum(self.input_sizes):
@@ -91,10 +110,37 @@ class UMBridgeModel:
         request = {"name": self._name, "input": vectors, "config": self._config}
         output = self._ask("Evaluate", "output", request)
         # Servers in other languages write NaN as null, which NumPy reads back as NaN.
-        return np.concatenate([np.array(vector, dtype=np.float64) for vector in output])
+        value = np.concatenate([np.array(vector, dtype=np.float64) for vector in output])
+        if not self._has_gradient or not np.isfinite(value).any():
+            return value
+        try:
+            return WithGradient(
+                value, Layout.of(position).unflatten(self._jacobian(request, value))
+            )
+        except (RuntimeError, ConnectionError) as error:  # The value has been paid for.
+            warnings.warn(f"A value is kept without its gradient. {error}", stacklevel=2)
+            return value
 
     def __repr__(self) -> str:
         return f"UMBridgeModel({self._url!r}, {self._name!r}, {self._config!r})"
+
+    def _jacobian(
+        self, request: dict[str, Any], value: np.ndarray
+    ) -> Float[np.ndarray, "outputs inputs"]:
+        """`Gradient` gives sens·J for one pair of vectors, so a row takes a unit vector as sens."""
+        entries = [(out, i) for out, size in enumerate(self.output_sizes) for i in range(size)]
+        jacobian = np.full((len(entries), sum(self.input_sizes)), np.nan)
+        for row in np.flatnonzero(np.isfinite(value)):
+            out, entry = entries[row]
+            sens = np.eye(1, self.output_sizes[out], entry)[0].tolist()
+            parts = [
+                self._ask("Gradient", "output", request | {"outWrt": out, "inWrt": i, "sens": sens})
+                for i in range(len(self.input_sizes))
+            ]
+            if tuple(map(len, parts)) != self.input_sizes:
+                raise RuntimeError(f"The UM-Bridge model {self._name!r} gave one of another size.")
+            jacobian[row] = np.concatenate([np.array(part, np.float64) for part in parts])
+        return jacobian
 
     def _choose_model(self, name: str | None) -> str:
         if (version := self._ask("Info", "protocolVersion")) != PROTOCOL_VERSION:
@@ -116,7 +162,7 @@ class UMBridgeModel:
             return reply[field]
         # A C++ server sends its exception's message as a header.
         cause = response.headers.get("EXCEPTION_WHAT", "")
-        failed = f"The UM-Bridge model {self._name!r} failed" if route == "Evaluate" else None
+        failed = f"The UM-Bridge model {self._name!r} failed" if route in MODEL_ROUTES else None
         error = reply.get("error")
         if failed and isinstance(error, dict) and error.get("type") == "InvalidOutput":
             raise RuntimeError(f"{failed}: {error.get('message')}")
@@ -149,7 +195,7 @@ class UMBridgeModel:
 
     def _patience(self, route: str) -> float | None:
         """Seconds to wait for an answer. Only `Info` never waits in a load balancer's queue."""
-        if route == "Evaluate":
+        if route in MODEL_ROUTES:
             return self._timeout
         if self._timeout is None:
             return HANDSHAKE_SECONDS if route == "Info" else None

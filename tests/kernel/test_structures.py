@@ -59,3 +59,11 @@ def test_a_first_call_that_failed_in_part_is_found_out():
     )
     with pytest.raises(ValueError, match=r"output\[1\] was NaN at first"):
         lajax.la_mcmc(model, 0.5).init(START)
+
+
+@pytest.mark.parametrize("traceable", [False, True])
+def test_a_model_may_give_its_gradient(traceable):
+    kernel = lajax.la_mcmc(lambda x: lajax.WithGradient(-x @ x, -2 * x), 0.5, traceable=traceable)
+    cache = kernel.init(START).cache
+    points, values = cache.points[: cache.size, 0], cache.values[: cache.size]
+    np.testing.assert_allclose(values, -(points**2), rtol=1e-6)

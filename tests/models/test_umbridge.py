@@ -30,6 +30,19 @@ class Model(umbridge.Model):
     def supports_evaluate(self): return self.function is not None
     def __call__(self, vectors, config): return self.function(vectors, config)
 
+class Differentiable(Model):
+    def supports_gradient(self): return True
+    def gradient(self, out, wrt, vectors, sens, config):
+        if config.get("action") == "fail": raise ValueError
+        if self.name == "slope": return [-sens[0] * x for x in vectors[0]]
+        (a,), (b, c) = vectors
+        jacobian = [[[[b], [c]], [[a, 0], [0, a]]], [[[0]], [[1, 2 * c]]]][out][wrt]
+        return [sum(s * x for s, x in zip(sens, column)) for column in zip(*jacobian)]
+
+def products(vectors, config):
+    (a,), (b, c) = vectors
+    return [[a * b, a * c], [b + c * c]]
+
 def awkward(vectors, config):
     action = config["action"]
     if action == "sleep": time.sleep(5)
@@ -49,6 +62,8 @@ umbridge.serve_models([
     Model("posterior", [2], [1], bowl),
     Model("swap", [1, 2], [2, 1], lambda vectors, config: vectors[::-1]),
     Model("inf", [2], [1], awkward),
+    Differentiable("slope", [2], [1], bowl),
+    Differentiable("products", [1, 2], [2, 1], products),
     Model("idle", [2], [1], None),
 ], max_workers=4)
 """
@@ -89,6 +104,25 @@ def test_a_simulator_with_several_input_and_output_vectors(evaluate, url):
     assert (swap.input_sizes, swap.output_sizes) == ((1, 2), (2, 1))
     with evaluate(ForwardModel(swap, lambda p, y: 0.0), {"a": 0, "b": [0, 0]}) as evaluator:
         assert evaluator(np.array([[2455000.1234, 2, 3]])).tolist() == [[2, 3, 2455000.1234]]
+
+
+def test_the_servers_gradient_is_used_on_request(evaluate, points, url):
+    assert isinstance(UMBridgeModel(url, "slope")(points[0]), np.ndarray)
+    with evaluate(UMBridgeModel(url, "slope", gradient=True)) as evaluator:
+        evaluator(points)
+    np.testing.assert_array_equal(evaluator.gradients[:, 0], -points)
+    model = ForwardModel(UMBridgeModel(url, "products", gradient=True), lambda p, y: 0.0)
+    with evaluate(model, {"w": [0, 0], "a": 0}) as evaluator:
+        evaluator(np.array([[2.0, 3, 5]]))
+    assert evaluator.gradients[0].tolist() == [[3, 2, 0], [5, 0, 2], [0, 1, 10]]
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("posterior", "does not support Gradient"), ("slope", "kept without")]
+)
+def test_a_gradient_that_cannot_be_had_costs_no_value(url, name, message):
+    with pytest.warns(UserWarning, match=message):
+        assert UMBridgeModel(url, name, {"action": "fail"}, gradient=True)([1.0, 1.0]) == -1
 
 
 @pytest.mark.parametrize("value", ["nan", "-inf", "inf", "1e-300"])

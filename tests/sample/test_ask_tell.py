@@ -14,9 +14,9 @@ import pytest
 from scipy import stats
 
 import lajax
+from lajax import AskTell
 from lajax.models import requests as request_store
 from lajax.models.counts import read_counts
-from lajax.sampler.ask_tell import AskTell
 from lajax.sampler.pipeline import Pipeline
 
 ROOT = Path(__file__).parents[2]
