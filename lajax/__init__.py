@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from lajax.models.umbridge import UMBridgeModel
     from lajax.results.result import Result
     from lajax.results.saving import load, save
+    from lajax.sampler.ask_tell import AskTell
     from lajax.sampler.sample import sample
     from lajax.sampler.tune import tune
     from lajax.sampler.verdict import ConvergenceWarning
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 __all__ = [
     "MALA",
     "AdaptiveMetropolis",
+    "AskTell",
     "ConvergenceWarning",
     "CustomProposal",
     "Estimate",
@@ -53,6 +55,7 @@ __all__ = [
 
 _HOMES = {
     "AdaptiveMetropolis": "lajax.kernel.proposals",
+    "AskTell": "lajax.sampler.ask_tell",
     "ConvergenceWarning": "lajax.sampler.verdict",
     "CustomProposal": "lajax.kernel.proposals",
     "Estimate": "lajax.models.outputs",

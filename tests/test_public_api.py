@@ -18,6 +18,7 @@ from lajax.results.diagnostics import Diagnostics
 from lajax.results.problems import Problem
 from lajax.results.result import Mode
 from lajax.results.surrogate import Surrogate
+from lajax.sampler.ask_tell import Request
 from lajax.surrogate.local.cache import Cache
 from lajax.surrogate.local.fit import LocalFit
 
@@ -74,6 +75,16 @@ ADDITIONS = {
         "verify_store=True)"
     ),
     "Observations": "(data, sd=None, errors='normal', *, df=None, labels=None)",
+    "AskTell": (
+        "(rng_key, initial_position=None, *, logdensity_fn=None, inputs=None, num_chains=4, "
+        "num_draws=1000, prior=None, scale=None, bounds=None, logprior_fn=None, "
+        "max_evaluations=None, evaluations=None, store=None, progress=True, explore=True, "
+        "tolerance=None, extra_starts=(), batch_size=None)"
+    ),
+    "AskTell.ask": "()",
+    "AskTell.tell": "(id, value)",
+    "AskTell.result": "()",
+    "UMBridgeModel": "(url, name=None, config=None, *, timeout=None, gradient=False)",
     "Periodic": "(low, high)",
     "Estimate": "(value, sd)",
     "WithGradient": "(value, gradient)",
@@ -100,6 +111,7 @@ FIELDS = {
     GoodnessOfFit: "p_value worst fault",
     Residual: "label observed predicted z",
     Mode: "position weight",
+    Request: "id position",
     Problem: "kind",
     Evaluations: "positions values sds derived outputs gradients",
     Diagnostics: (
