@@ -120,9 +120,9 @@ def _estimates(draws: np.ndarray) -> list[str]:
     draws = draws[np.isfinite(draws)]
     if draws.size == 0:
         return ["-"] * 4
-    mean, sd = draws.mean(), draws.std()
+    mean, sd = draws.mean(), draws.std() if np.ptp(draws) else 0.0
     estimates = [mean, sd, *np.quantile(draws, [0.05, 0.95])]
-    if not 0 < sd < math.inf or np.ptp(draws) == 0:
+    if not 0 < sd < math.inf:
         return [f"{estimate:.12g}" for estimate in estimates]
     last_place = _magnitude(sd) - SD_DIGITS + 1
     if -7 <= last_place <= 3:

@@ -51,7 +51,7 @@ class DataSet(NamedTuple):
     def label(self, index: int, along: int | None = None) -> str:
         """The value at a flat index, as ``hare[1903]``; or its series `along` an axis."""
         places = zip(self.axes, np.unravel_index(index, self.values.shape), strict=True)
-        labels = [str(i if axis.labels is None else axis.labels[i]) for axis, i in places]
+        labels = [axis.text(int(i)) for axis, i in places]
         if along is not None:
             labels[along] = ":"
         return f"{self.name}[{', '.join(labels)}]" if labels else self.name

@@ -26,6 +26,16 @@ class Axis(NamedTuple):
     def is_numeric(self) -> bool:
         return self.labels is not None and not any(isinstance(x, str) for x in self.labels)
 
+    def text(self, place: int) -> str:
+        """One label, for a reader. A float is cut at about a millionth of the axis's range."""
+        if self.labels is None:
+            return str(place)
+        label, first, last = self.labels[place], self.labels[0], self.labels[-1]
+        if not isinstance(label, float) or isinstance(first, str) or isinstance(last, str):
+            return str(label)
+        offset = np.log10(1 + abs(label / (last - first))) if last != first else 6
+        return f"{label:.{6 + int(np.nan_to_num(np.minimum(offset, 6)))}g}"
+
 
 def parts_of(node: Any) -> dict[Label, Any] | None:
     """The named or numbered parts of `node`, such as a table's columns. None for one array."""

@@ -27,6 +27,10 @@ def test_the_summary_has_enough_digits(make_result, mean, sd):
     assert shown[4:] == ["1900", "1700", "1.002"]
 
 
+def test_a_fixed_value_has_no_spread(make_result):
+    assert row(make_result(mean=0.1, sd=0, shape=(4, 1000)), "rate")[:2] == ["0.1", "0"]
+
+
 def test_the_summary_of_a_run_that_went_nowhere(make_result):
     nothing = {"predicted": np.zeros(0), "actual": np.zeros(0), "rhat": np.array([np.nan])}
     result = make_result(0.0, mean=0.1, sd=0, shape=(1, 3), **nothing)

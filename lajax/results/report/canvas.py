@@ -53,8 +53,10 @@ class Scale(NamedTuple):
             short = [x if len(x) <= MAX_LABEL else f"{x[: MAX_LABEL - 1]}…" for x in self.names]
             return [(i, short[i]) for i in range(0, len(short), -(-len(short) // most))]
         if self.is_log:
-            powers = range(math.ceil(math.log10(self.low)), math.floor(math.log10(self.high)) + 1)
-            return [(10.0**k, _short(f"{10.0**k:g}")) for k in powers[:: -(-len(powers) // most)]]
+            powers = range(math.floor(math.log10(self.low)), math.floor(math.log10(self.high)) + 1)
+            marks = [k * 10.0**power for power in powers for k in (1, 3)[: 1 + (len(powers) < 4)]]
+            marks = [mark for mark in marks if self.low <= mark <= self.high]
+            return [(mark, _short(f"{mark:g}")) for mark in marks[:: -(-len(marks) // most)]]
         least = (self.high - self.low) / most
         place = math.floor(math.log10(least))
         step = next(k * 10.0**place for k in (1, 2, 5, 10, 20) if k * 10.0**place >= least)

@@ -38,6 +38,7 @@ def marginal(
     canvas = Canvas(scale, Scale(0, np.nanmax([*heights, *masses]) or 1), SMALL, has_y_axis=False)
     canvas.band(np.repeat(edges, 2)[1:-1], np.zeros(2 * NUM_BINS), np.repeat(heights, 2), "mass")
     canvas.line((edges[1:] + edges[:-1]) / 2, masses, "prior")
+    note = ", ".join(filter(None, [note, "log scale" * scale.is_log]))
     return _figure(name, note, canvas.svg(f"The posterior of {name}"))
 
 

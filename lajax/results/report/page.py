@@ -104,13 +104,13 @@ def _data_card(contents: Contents) -> Markup:
     question, found = "What did the data determine?", contents.identifiability
     verdicts = [verdict for verdict in found._verdicts.values() if verdict != "fixed"]
     flaws = {
-        "Known only together": [x.expression or in_words(x.names, 4) for x in found.trade_offs],
+        "Known only together": [x.expression or f"({in_words(x.names, 4)})" for x in found.trade_offs],
         "Left free": found.free,
         "Limited on one side only": list(found.one_sided),
         "Narrowed in part": [n for n, v in found._verdicts.items() if v == "partly determined"],
     }
     details = [
-        tag("p", f"{flaw}: {'; '.join(names[:3])}{' and more' * (len(names) > 3)}.")
+        tag("p", f"{flaw}: {in_words(list(names), 4)}.")
         for flaw, names in flaws.items()
         if names
     ]
@@ -119,10 +119,10 @@ def _data_card(contents: Contents) -> Markup:
         tone, answer, details = "plain", "Not known", [tag("p", x) for x in found._sentences]
     elif count == len(verdicts):
         answer, details = "Every parameter", [tag("p", "None is left free, and none trades off.")]
-    elif "prior unknown" in verdicts and not count:
-        answer = "Not every parameter"
+    elif count:
+        answer = f"{count} of {len(verdicts)} parameters well"
     else:
-        answer = f"{count or 'None'} of {len(verdicts)} parameter{'s' * (len(verdicts) != 1)} well"
+        answer = "Not every parameter" if "prior unknown" in verdicts else "No parameter well"
     return _card(question, tone, answer, *details)
 
 
