@@ -52,7 +52,7 @@ FIELDS = {
     "coupling": "axis center slopes directions squares cubes scale_slopes",
     "whitening": "center scale axes inverse_axes",
     "mixture": "log_weights means factors inverses",
-    "trend": "axes coefficients covariance centers stretched weights ceiling support",
+    "trend": "axes coefficients covariance centers stretched weights ceiling support slopes",
     "covariance": "variances metric tilt",
     "feasible": "centers weights",
     "expansion": "offset basis",

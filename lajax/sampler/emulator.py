@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from lajax.sampler.posterior import Data, Posterior
 from lajax.sampler.sensitivity import sensitivity
-from lajax.surrogate.gp.compression import MANY_OUTPUTS, Compression
+from lajax.surrogate.gp.compression import MANY_OUTPUTS, MANY_OUTPUTS_WITH_GRADIENTS, Compression
 from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.informed import num_informed
 from lajax.surrogate.gp.regression import Hyperparameters, Observations, Regression
@@ -104,8 +104,12 @@ class Emulator:
         if posterior.irregularities.states_noise:
             stated = (np.nan_to_num(used.sds.reshape(len(values), -1) * weights) ** 2).sum(axis=1)
         noise, compression = 0.0 if stated.any() else posterior.irregularities.noise / unit, None
-        if values.shape[1] > MANY_OUTPUTS:
-            compression = Compression.fit(values, weights, excess[fitted])
+        gradients = None
+        if used.gradients.size and np.isfinite(used.gradients).all(axis=(1, 2)).any():
+            gradients = used.gradients @ whitening.rows.T
+        if values.shape[1] > (MANY_OUTPUTS if gradients is None else MANY_OUTPUTS_WITH_GRADIENTS):
+            compression = Compression.fit(values, weights, excess[fitted], gradients)
+            gradients = None if gradients is None else compression.gradients(gradients)
             values, weights = compression(values), np.ones(1)
         is_large = posterior.has_many_inputs
         observations = Observations(
@@ -116,10 +120,11 @@ class Emulator:
             noise,
             stated,
             num_informed(len(whitening.center)) * is_large,
+            None if gradients is None else gradients * weights[:, None],
         )
         regression = Regression.fit(observations, guess, max_steps)
         ceiling = np.inf if posterior.has_simulator else values.max() + headroom
-        trend = regression.trend(values, ceiling)
+        trend = regression.trend(values, ceiling, gradients)
         emulator = cls(
             posterior, whitening, regression, trend, fitted, compression, used.logdensities
         )

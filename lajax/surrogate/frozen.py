@@ -17,7 +17,7 @@ from lajax.target.density import Density
 
 LEAST_CENTERS, LEAST_CENTERS_FOR_MANY_OUTPUTS, MANY_OUTPUTS = 512, 128, 100
 """Arrays are padded to a few sizes, so that most runs share compiled code. A padded row of the
-trend costs a step one multiplication for each output."""
+trend costs a step one multiplication for each output, and 2d more if it has slopes."""
 LEAST_SUPPORT_VECTORS = 128
 COMPONENT_COUNTS = (1, 4, 12, 20)
 ABSENT_LOG_WEIGHT = -1e3
@@ -112,7 +112,9 @@ class Frozen(NamedTuple):
 def stacked(patches: list[Patch]) -> Patch:
     """Pad `patches` to the same shapes, and stack them."""
     outputs = max(patch.trend.weights.shape[1] for patch in patches)
-    least = LEAST_CENTERS if outputs < MANY_OUTPUTS else LEAST_CENTERS_FOR_MANY_OUTPUTS
+    has_slopes = any(patch.trend.slopes is not None for patch in patches)
+    is_light = outputs < MANY_OUTPUTS and not has_slopes
+    least = LEAST_CENTERS if is_light else LEAST_CENTERS_FOR_MANY_OUTPUTS
     most_centers = max(len(patch.trend.centers) for patch in patches)
     num_centers = min(
         padded_size(most_centers, least), -(-most_centers // LEAST_CENTERS) * LEAST_CENTERS
@@ -135,6 +137,11 @@ def stacked(patches: list[Patch]) -> Patch:
                 _filled(x.T, outputs, 0.0).T for x in (trend.weights, trend.coefficients)
             )
             trend = trend._replace(weights=weights, coefficients=coefficients)
+        if has_slopes:
+            slopes = np.zeros((num_centers, outputs, trend.centers.shape[1] + 1))
+            if trend.slopes is not None:
+                slopes[: len(trend.slopes), : trend.slopes.shape[1]] = trend.slopes
+            trend = trend._replace(slopes=slopes)
         log_weights, *components = territory.mixture
         mixture = Mixture(
             _filled(log_weights, num_components, ABSENT_LOG_WEIGHT),

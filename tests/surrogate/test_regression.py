@@ -44,6 +44,7 @@ def test_the_hand_derived_gradient_is_the_one_that_jax_finds(num_informed):
     center, _ = Hyperparameters.prior(observations)
     flat = np.concatenate(center)
     point = center.with_values(flat + 0.3 * np.random.default_rng(1).normal(size=flat.size))
+    point = point._replace(stretch=np.zeros(1))
     value, gradient = Misfit(observations)(point)
     with jax.enable_x64(True):
         expected = jax.jit(jax.value_and_grad(lambda h: log_marginal_misfit(h, observations)))(

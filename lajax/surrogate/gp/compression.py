@@ -13,6 +13,10 @@ from jaxtyping import Float
 
 MANY_OUTPUTS = 200
 """Fewer than this are fitted as they are."""
+MANY_OUTPUTS_WITH_GRADIENTS = 32
+"""The same with a Jacobian, which makes each output d times as dear."""
+NUM_STEPPED = 256
+"""Steps along the gradients that the components must span too."""
 DROPPED = 3e-3
 """The most log-density that the components left out may stand for, at any one evaluation."""
 RANK_STEP = 16
@@ -39,7 +43,11 @@ class Compression(NamedTuple):
 
     @classmethod
     def fit(
-        cls, outputs: Float[np.ndarray, "n outputs"], weights: np.ndarray, excess_depth: np.ndarray
+        cls,
+        outputs: Float[np.ndarray, "n outputs"],
+        weights: np.ndarray,
+        excess_depth: np.ndarray,
+        gradients: Float[np.ndarray, "n outputs d"] | None = None,
     ) -> "Compression":
         """An evaluation may be missed by more, the deeper it lies."""
         # An output that the density ignores is still wanted for predictions.
@@ -48,6 +56,14 @@ class Compression(NamedTuple):
         offset = outputs[excess_depth.argmin()]
         rows = (outputs - offset) * weights
         rows /= 1 + excess_depth[:, None]
+        if gradients is not None:
+            sloped = np.flatnonzero(np.isfinite(gradients).all(axis=(1, 2)))
+            rng, dim = np.random.default_rng(0), gradients.shape[2]
+            steps = [
+                gradients[row] @ rng.normal(size=dim) * weights / (1 + excess_depth[row])
+                for row in rng.choice(sloped, NUM_STEPPED)
+            ]
+            rows = np.r_[rows, steps]
         energies, vectors = np.linalg.eigh(rows @ rows.T)
         energies, vectors = np.maximum(energies[::-1], 0), vectors[:, ::-1]
         left_out = np.cumsum((vectors**2 * energies)[:, ::-1], axis=1)[:, ::-1].max(axis=0)
@@ -60,3 +76,8 @@ class Compression(NamedTuple):
         self, outputs: Float[np.ndarray, "n outputs"]
     ) -> Float[np.ndarray, "n components"]:
         return (outputs - self.expansion.offset) * self.weights**2 @ self.expansion.basis.T
+
+    def gradients(
+        self, of_outputs: Float[np.ndarray, "n outputs d"]
+    ) -> Float[np.ndarray, "n components d"]:
+        return self.expansion.basis * self.weights**2 @ of_outputs

@@ -66,6 +66,10 @@ class Covariance(NamedTuple):
         xp = a.__array_namespace__()
         return xp.exp(MAX_LOG_ENVELOPE * xp.tanh(a @ self.tilt / MAX_LOG_ENVELOPE))
 
+    def saturation(self, a: Float[Any, "a d"]) -> Float[Any, " a"]:
+        """The gradient of log e is this times the tilt."""
+        return 1 - a.__array_namespace__().tanh(a @ self.tilt / MAX_LOG_ENVELOPE) ** 2
+
 
 def features(points: Float[Any, "a d"], axes: Float[Any, "d d"]) -> Float[Any, "a features"]:
     """A full quadratic, and a curve along each parameter, in the order of `feature_groups`.

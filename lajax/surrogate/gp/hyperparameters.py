@@ -12,16 +12,25 @@ LEAST_NOISE = 0.003
 
 
 class Hyperparameters(NamedTuple):
-    """Logarithms of standard deviations and of lengths; the last three are as they stand."""
+    """Logarithms of standard deviations and of lengths, but for the slopes, shear and tilt."""
 
     groups: np.ndarray
     drift: np.ndarray
     lengths: np.ndarray
     noise: np.ndarray
     """Everywhere, and per unit of excess depth."""
+    gradient_noise: np.ndarray
+    """Of a gradient: everywhere, per unit of excess depth, and relative to its size."""
     noise_slopes: np.ndarray
     shear: np.ndarray
     tilt: np.ndarray
+    stretch: np.ndarray = np.zeros(1)
+    """Added to `drift` and `lengths`: that leaves the cubic terms, and shrinks the higher ones.
+    The likelihood does not set this or the next two, which only the iterative solver needs."""
+    error_scale: np.ndarray = np.zeros(1)
+    """The logarithm of the ratio of held-out errors to the expected ones."""
+    seen: np.ndarray = np.zeros(2)
+    """The logarithms of the number of gradients and of their spread, when these were chosen."""
 
     @classmethod
     def prior(cls, observations: Observations) -> tuple["Hyperparameters", "Hyperparameters"]:
@@ -31,24 +40,28 @@ class Hyperparameters(NamedTuple):
         num_lengths, num_shears = dim, dim * dim
         if observations.num_informed:
             groups, num_lengths, num_shears = groups[:2], 2, 0
+        # Tuning sees only a few directions of many gradients, and must not shape itself to those.
+        is_tied = observations.has_many_gradients and not observations.num_informed
         amplitudes, widths = np.transpose(groups)
         center = cls(
             groups=np.log(amplitudes),
             drift=np.log([0.5, 0.5, 0.5]),
-            lengths=np.log(np.full(num_lengths, 3 * np.sqrt(dim))),
+            lengths=np.log(np.full(num_lengths, (2 if is_tied else 3) * np.sqrt(dim))),
             noise=np.log([max(noise, LEAST_NOISE), 0.03]),
+            gradient_noise=np.log([max(noise, LEAST_NOISE), 0.01, LEAST_NOISE]),
             noise_slopes=np.zeros(dim + 1),
             shear=np.zeros(num_shears),
             tilt=np.zeros(dim),
         )
         width = cls(
             groups=widths,
-            drift=np.full(3, 2.0),
-            lengths=np.full(num_lengths, 1.0),
+            drift=np.full(3, 1.0 if is_tied else 2.0),
+            lengths=np.full(num_lengths, 0.3 if is_tied else 1.0),
             noise=np.array([0.7 if noise else 1.5, 1.5]),
+            gradient_noise=np.full(3, 1.5),
             noise_slopes=np.full(dim + 1, 0.25),
-            shear=np.full(num_shears, 0.2),
-            tilt=np.full(dim, 0.0 if observations.num_informed else 0.3),
+            shear=np.full(num_shears, 0.0 if is_tied else 0.2),
+            tilt=np.full(dim, 0.0 if observations.num_informed or is_tied else 0.3),
         )
         return center, width
 
@@ -65,8 +78,11 @@ class Hyperparameters(NamedTuple):
     def feature_variances(self) -> np.ndarray:
         return np.exp(2 * self.groups)[self.feature_groups]
 
+    def axis_lengths(self, observations: Observations) -> np.ndarray:
+        return np.exp(self.lengths + self.stretch)[observations.length_groups]
+
     def covariance(self, observations: Observations) -> Covariance:
         dim = len(self.tilt)
         shear = self.shear.reshape(dim, dim) if len(self.shear) else 0
-        metric = (np.eye(dim) + shear) / np.exp(self.lengths)[observations.length_groups]
-        return Covariance(np.exp(2 * self.drift), metric, self.tilt)
+        metric = (np.eye(dim) + shear) / self.axis_lengths(observations)
+        return Covariance(np.exp(2 * (self.drift + self.stretch)), metric, self.tilt)

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+FEW_DIMS, MANY_DERIVATIVES = 12, 1000
+"""With more of both, the solver is iterative. It converges slowly in fewer dimensions."""
+
 
 class Observations(NamedTuple):
     """What the trend is fitted to. An error of 1 in `targets` is about 1 in log-density."""
@@ -19,6 +22,8 @@ class Observations(NamedTuple):
     stated_variances: Any = 0.0
     num_informed: int = 0
     """If not zero, the points are from `informed_whitening`, and this many axes are informed."""
+    gradients: Float[np.ndarray, "n outputs d"] | None = None
+    """Of the targets by the points. One with any NaN is left out."""
 
     def select(self, rows: np.ndarray) -> "Observations":
         stated = np.broadcast_to(self.stated_variances, len(self.points))
@@ -27,7 +32,34 @@ class Observations(NamedTuple):
             targets=self.targets[rows],
             excess_depth=self.excess_depth[rows],
             stated_variances=stated[rows],
+            gradients=None if self.gradients is None else self.gradients[rows],
         )
+
+    def with_gradients_at(self, rows: np.ndarray) -> "Observations":
+        """Without the gradients of the other rows."""
+        assert self.gradients is not None
+        gradients = np.full_like(self.gradients, np.nan)
+        gradients[rows] = self.gradients[rows]
+        return self._replace(gradients=gradients)
+
+    @property
+    def sloped(self) -> np.ndarray:
+        """The rows that have a gradient."""
+        if self.gradients is None:
+            return np.empty(0, int)
+        return np.flatnonzero(np.isfinite(self.gradients).all(axis=(1, 2)))
+
+    @property
+    def has_many_gradients(self) -> bool:
+        """Whether they are too many to be rows of a matrix, in enough dimensions to do without."""
+        dim = self.points.shape[1]
+        return dim > FEW_DIMS and len(self.sloped) * dim > MANY_DERIVATIVES
+
+    @property
+    def known_gradients(self) -> Float[np.ndarray, "sloped outputs d"]:
+        if self.gradients is None:
+            return np.empty((0, self.targets.shape[1], self.points.shape[1]))
+        return self.gradients[self.sloped]
 
     @property
     def length_groups(self) -> np.ndarray:

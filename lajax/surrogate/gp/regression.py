@@ -7,6 +7,8 @@ The observations y at whitened points z have the covariance
 where Φ holds the `features`, k is the drifting quadratic of `Covariance`, and σ is the noise. Each
 kind of feature has its own amplitude a, so the data decide the degree and the sparsity. The
 hyperparameters minimise ½ yᵀK⁻¹y + ½ log|K| under a normal prior. All outputs share K.
+
+A derivative is one more kind of observation, with the covariance that differentiating K gives it.
 """
 
 from dataclasses import dataclass
@@ -15,9 +17,10 @@ import numpy as np
 from jaxtyping import Float
 
 from lajax.surrogate.gp import noise
-from lajax.surrogate.gp.cholesky import Cholesky
-from lajax.surrogate.gp.covariance import Covariance, features, squared_distances
+from lajax.surrogate.gp.covariance import squared_distances
+from lajax.surrogate.gp.exact import Exact
 from lajax.surrogate.gp.hyperparameters import Hyperparameters
+from lajax.surrogate.gp.iterative import Iterative
 from lajax.surrogate.gp.observations import Observations
 from lajax.surrogate.gp.trend import BULK_RADIUS, Trend
 from lajax.surrogate.gp.tuning import tuned
@@ -32,9 +35,7 @@ class Regression:
 
     observations: Observations
     hyperparameters: Hyperparameters
-    covariance: Covariance
-    design: Float[np.ndarray, "n features"]
-    solver: Cholesky
+    solver: Exact | Iterative
 
     @classmethod
     def fit(
@@ -42,50 +43,51 @@ class Regression:
     ) -> "Regression":
         """Tune from `guess` for at most `max_steps`: with 0, it is kept as it is."""
         hyperparameters = tuned(observations, guess, max_steps)
-        points = observations.points
-        design = features(points, observations.axes)
-        covariance = hyperparameters.covariance(observations)
-        solver = Cholesky.of(
-            covariance(points, points),
-            design * np.sqrt(hyperparameters.feature_variances),
-            noise.value_variances(hyperparameters, observations),
-        )
-        return cls(observations, hyperparameters, covariance, design, solver)
+        solver = Iterative if observations.has_many_gradients else Exact
+        return cls(observations, hyperparameters, solver(observations, hyperparameters))
 
     @property
     def factor(self) -> Float[np.ndarray, "n n"]:
-        return self.solver.factor
+        """The Cholesky factor of K, for a regression without gradients."""
+        assert isinstance(self.solver, Exact)
+        return self.solver.cholesky.factor
 
-    def trend(self, values: Float[np.ndarray, "n outputs"], ceiling: float) -> Trend:
-        """The mean given `values`: the targets, in any units and with any offset."""
-        observations = self.observations
+    def trend(
+        self,
+        values: Float[np.ndarray, "n outputs"],
+        ceiling: float,
+        gradients: Float[np.ndarray, "n outputs d"] | None = None,
+    ) -> Trend:
+        """The mean given `values` and `gradients`: those observed, in any units and offset."""
+        observations, points = self.observations, self.observations.points
         offset = values[observations.origin]
-        weights = self.solver.solve(values - offset)
-        coefficients = self.hyperparameters.feature_variances[:, None] * (self.design.T @ weights)
+        coefficients, weights, slopes = self.solver.weights(values - offset, gradients)
         coefficients[0] += offset
+        covariance = self.hyperparameters.covariance(observations)
+        envelope, stretched = covariance.envelope(points), points @ covariance.metric
+        if slopes is not None:
+            weights = weights + slopes @ covariance.tilt * covariance.saturation(points)[:, None]
+            pulls = slopes @ (stretched @ covariance.metric.T)[:, :, None]
+            slopes = np.concatenate([slopes, pulls], axis=2) * envelope[:, None, None]
         return Trend(
             observations.axes,
             coefficients,
-            self.covariance,
-            observations.points,
-            observations.points @ self.covariance.metric,
-            weights * self.covariance.envelope(observations.points)[:, None],
+            covariance,
+            points,
+            stretched,
+            weights * envelope[:, None],
             np.asarray(ceiling),
-            observations.points[is_support(observations.points, observations.excess_depth)],
+            points[is_support(points, observations.excess_depth)],
+            slopes,
         )
 
     def uncertainty(self, points: Float[np.ndarray, "a d"]) -> Float[np.ndarray, "a a"]:
         """The covariance of the trend's errors at `points`."""
-        design, explained = self._explain(points)
-        prior = design * self.hyperparameters.feature_variances @ design.T
-        return prior + self.covariance(points, points) - explained.T @ explained
+        return self.solver.covariance(points)
 
     def predictive_sd(self, points: Float[np.ndarray, "a d"]) -> Float[np.ndarray, " a"]:
         """The square root of the diagonal of `uncertainty`, for much less work."""
-        design, explained = self._explain(points)
-        prior = design**2 @ self.hyperparameters.feature_variances
-        prior += self.covariance.diagonal(points)
-        return np.sqrt(np.abs(prior - np.einsum("ij,ij->j", explained, explained)))
+        return np.sqrt(self.solver.variances(points))
 
     def noise_at(self, points: Float[np.ndarray, "a d"]) -> Float[np.ndarray, " a"]:
         """The scatter that no smooth term explains, as at the nearest observation."""
@@ -96,17 +98,7 @@ class Regression:
 
     def leave_one_out(self) -> Float[np.ndarray, " n"]:
         """The size of the error at each observation, had it been left out of the fit."""
-        targets = self.observations.targets
-        offset = targets[self.observations.origin]
-        weights = self.solver.solve(targets - offset)
-        precisions = self.solver.inverse().diagonal()
-        return np.linalg.norm(weights, axis=1) / precisions
-
-    def _explain(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        design = features(points, self.observations.axes)
-        cross = design * self.hyperparameters.feature_variances @ self.design.T
-        cross += self.covariance(points, self.observations.points)
-        return design, self.solver.whiten(cross)
+        return self.solver.leave_one_out()
 
 
 def is_support(points: Float[np.ndarray, "n d"], excess_depth: np.ndarray) -> np.ndarray:

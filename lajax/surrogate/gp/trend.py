@@ -2,7 +2,9 @@
 
 At a whitened point z, with evaluations at the centres cᵢ,
 
-    trend(z) = features(z) · β + Σᵢ wᵢ k(z, cᵢ)
+    trend(z) = features(z) · β + Σᵢ wᵢ k(z, cᵢ) + Σᵢ uᵢ · ∇k(z, cᵢ)
+
+where the last term, in which k is differentiated by cᵢ, is there if the model gave gradients.
 
 Everything here takes NumPy or JAX arrays: warm-up evaluates the trend on the host, where its size
 can change without compiling, and the chains evaluate the same code under `jax.jit`.
@@ -40,12 +42,32 @@ class Trend(NamedTuple):
     support: Float[Any, "m d"]
     """The centres that have any density to speak of. Next to a deep one, mass would be a
     phantom."""
+    slopes: Float[Any, "n outputs d+1"] | None = None
+    """The weights uᵢ of the gradients, if there were any, each followed by uᵢ·M Mᵀcᵢ. Times the
+    envelope at each centre."""
 
     def __call__(self, points: Float[Any, "a d"]) -> Float[Any, "a outputs"]:
         smooth = features(points, self.axes) @ self.coefficients
-        drift = self.covariance.undamped(points, self.centers, self.stretched) @ self.weights
+        if self.slopes is None:
+            drift = self.covariance.undamped(points, self.centers, self.stretched) @ self.weights
+        else:
+            drift = self._drift_with(self.slopes, points)
         drift *= self.covariance.envelope(points)[:, None]
         return points.__array_namespace__().minimum(smooth + drift, self.ceiling)
+
+    def _drift_with(self, slopes: Any, points: Float[Any, "a d"]) -> Float[Any, "a outputs"]:
+        """Without the envelope at `points`. See `derivatives` for κ_s and κ_q."""
+        xp, covariance, (count, dim) = points.__array_namespace__(), self.covariance, points.shape
+        overlap, stretched = points / dim @ self.centers.T, points @ covariance.metric
+        nearness = 1 / squared_distances(stretched, self.stretched, plus=1.0)
+        decay = nearness * nearness
+        k = covariance.polynomial(overlap) * decay
+        k_s = (2 * covariance.variances[2] * overlap + covariance.variances[1]) * decay
+        sums = xp.concat([k_s, k * nearness]) @ slopes.reshape(len(slopes), -1)
+        along = xp.concat([points / dim, xp.zeros((count, 1))], axis=1)
+        across = 4 * xp.concat([stretched @ covariance.metric.T, -xp.ones((count, 1))], axis=1)
+        sums = sums.reshape(2, count, *slopes.shape[1:])
+        return k @ self.weights + xp.einsum("pakd,pad->ak", sums, xp.stack([along, across]))
 
     def distance(self, points: Float[Any, "a d"]) -> Float[Any, " a"]:
         """To the nearest point of the support."""
