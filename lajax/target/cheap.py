@@ -39,6 +39,8 @@ class Cheap:
     """Of the result. For a vector it is (-1,) until the function has been tried."""
     is_traced: bool = True
     identity: Hashable = field(default_factory=object)
+    skips_nan: bool = False
+    """Whether some of the output that it is given is NaN."""
 
     @classmethod
     def of(
@@ -73,7 +75,8 @@ class Cheap:
         if not self.is_traced:
             return on_host(self.rows, self.shape, position, *rest)
         if self.shape == ():
-            return scalar_output(self.name, self.function, self.layout.argument(position), *rest)
+            scalar = _forward_by_position(self._scalar) if self.skips_nan else self._scalar
+            return scalar(position, *rest)
         numbers = [jnp.asarray(x, position.dtype) for x in numbers_in(self.structured(position))]
         return self._checked(ravel_pytree(numbers)[0])
 
@@ -95,6 +98,9 @@ class Cheap:
     def output_gradients(self, positions: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         """The derivative of a traced function by its second argument, at each row."""
         return rows_of(_output_gradient, self, positions, outputs)
+
+    def _scalar(self, position: Array, *rest: Array) -> Array:
+        return scalar_output(self.name, self.function, self.layout.argument(position), *rest)
 
     def _flat(self, value: Any) -> Any:
         if self.shape != ():
@@ -129,6 +135,26 @@ def rows_of(method: Callable[..., Array], owner: Hashable, *arrays: np.ndarray) 
 @partial(jax.jit, static_argnums=(0, 1))
 def _mapped(method: Callable[..., Array], owner: Hashable, *arrays: Array) -> Array:
     return jax.vmap(partial(method, owner))(*arrays)
+
+
+def _forward_by_position(function: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    """`function`, differentiated by the position in forward mode.
+
+    In reverse mode a term that `nansum` drops still adds 0 × NaN to the slope by a noise level.
+    """
+
+    def real(position: Array, output: Array) -> Array:
+        return function(position, output).astype(position.dtype)
+
+    wrapped = jax.custom_jvp(real)
+
+    @wrapped.defjvp
+    def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, by_output = jax.value_and_grad(real, 1)(*primals)
+        by_position = jax.jacfwd(real)(*primals)
+        return value, jnp.sum(by_position * tangents[0]) + jnp.sum(by_output * tangents[1])
+
+    return wrapped
 
 
 def _output_gradient(function: Cheap, position: Array, output: Array) -> Array:

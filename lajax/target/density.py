@@ -26,6 +26,7 @@ from lajax.target.fingerprint import fingerprint
 from lajax.target.forward import ForwardModel
 from lajax.target.layout import Layout
 from lajax.target.prior import Prior
+from lajax.target.scalars import MAX_SCALARS, call_with_scalars
 from lajax.target.structure import Structure
 
 jax.tree_util.register_static(Structure)
@@ -108,6 +109,7 @@ class Density:
         function = _OnValues(own, structure or Structure.plain(shape))
         is_traced = structure is None or structure.as_array or structure.part.is_traceable
         cheap = Cheap(function, cheap.name, cheap.layout, (), is_traced or function.is_bound)
+        cheap = replace(cheap, skips_nan=bool(structure and structure.missing))
         return replace(self, output_logdensity_fn=cheap, output_shape=shape, structure=structure)
 
     def tried_on(
@@ -118,8 +120,8 @@ class Density:
     ) -> "Density":
         """Settle how a simulator's density is run, once a first call has given a `value`.
 
-        pandas and xarray cannot hold traced numbers. So the density is traced on plain arrays, if
-        that gives what the labelled objects give, both there and at other values.
+        pandas and xarray cannot hold traced numbers. So the density is traced on plain arrays, or
+        else number by number, if that gives what it gives as it is, there and at other values.
         """
         density = self.reading(structure, value.shape)
         if density.output_logdensity_fn is None:
@@ -135,6 +137,10 @@ class Density:
                     if structure.part.is_array_like:
                         return self.tried_on(position, value, replace(structure, as_array=True))
             raise
+        is_small = value.size <= MAX_SCALARS
+        if not tried.is_traced and structure and not structure.part.is_traceable and is_small:
+            by_scalars = _OnScalars(tried.function.own, structure)  # type: ignore[attr-defined]
+            tried = replace(tried, function=by_scalars).tried_at_rows(positions, np.array(rows))
         return replace(density, output_logdensity_fn=tried)
 
     def traced_reading(self, structure: Structure | None, shape: tuple[int, ...]) -> "Density":
@@ -214,6 +220,13 @@ class _OnValues:
         if self._bound is not None:
             return self._bound(position, full.ravel())
         return self.own(position, full if structure.is_plain else structure.build(full))
+
+
+class _OnScalars(_OnValues):
+    def __call__(self, position: PyTree, values: Any) -> Any:
+        if isinstance(values, np.ndarray):
+            return super().__call__(position, values)
+        return call_with_scalars(self.own, position, values, self._structure)
 
 
 def _scrambled(value: np.ndarray) -> np.ndarray:

@@ -12,8 +12,9 @@ import numpy as np
 import psutil
 import pytest
 
-from lajax import ForwardModel
+from lajax import AskTell, ForwardModel
 from lajax.models import schema
+from lajax.models.counts import read_counts
 from lajax.models.evaluator import ReplayEnded
 from lajax.models.store import Store
 from lajax.models.store_file import sqlite_uri
@@ -195,6 +196,20 @@ def test_a_version_2_store_still_opens(evaluate, path):
     np.testing.assert_equal(it.sds[1:], [[0.5, 1]] * 2)
     both = [[np.nan] * 2, [3, 4], [3, 4]]
     np.testing.assert_equal(it.derived, {"total": [np.nan, 7, 7], "both": both})
+
+
+def test_a_version_3_store_still_opens(path):
+    shutil.copy(TESTS / "fixtures" / "store-v3.db", path)
+    start, options = {"rate": 2, "w": [3, 4]}, {"logdensity_fn": max, "bounds": (-9, 9)}
+    (request,) = AskTell(0, start, store=path, **options).ask()
+    np.testing.assert_equal(request, (3, {"rate": 0.5, "w": [1, -1]}))
+    assert read_counts(path) == (2, 1, 1)
+    first, failed = (row.outcome for row in Store(path, Layout.of(start), True).load())
+    output = first.structure.build(first.value)
+    np.testing.assert_equal(output["heads"].to_dict(), {"north": 6, "south": 8, "dry": np.nan})
+    assert output["total"] == 2 and first.derived == {"sum": 7} and np.isnan(failed.value)
+    assert first.gradient.tolist() == [[3, 2, 0], [4, 0, 2], [0, 0, 0], [1, 0, 0]]
+    np.testing.assert_equal(first.sd, [0.5, 0.5, np.nan, 0.5])
 
 
 def test_a_version_1_store_is_migrated_by_its_first_write_only(evaluate, path):

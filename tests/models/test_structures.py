@@ -9,9 +9,7 @@ import pytest
 import xarray as xr
 
 from lajax import Estimate, ForwardModel
-from lajax.target.density import Density
-from lajax.target.layout import Layout
-from lajax.target.structure import Structure, StructureChanged
+from lajax.target.structure import StructureChanged
 
 WELLS = ["a", "b", "c"]
 
@@ -134,32 +132,3 @@ def test_a_number_where_none_was_shows_the_earlier_calls_failed(evaluate, points
         assert evaluator.structure(missing=True) is None
         assert np.isnan(evaluator(points)).any(axis=1).tolist() == [True] * 2 + [False] * 6
     assert evaluator.num_evaluations == 8
-
-
-DATA = np.array([1.0, 2.0, 4.0])
-BACKWARDS = pd.Series(DATA, WELLS)[::-1]
-
-
-@pytest.mark.parametrize(
-    ("wrap", "misfit", "is_traced"),
-    [
-        (lambda v: {"b": v[1:], "a": v[0]}, lambda y: y["a"] - 1 + (y["b"] - DATA[1:]).sum(), True),
-        (lambda v: (v[:1], v[1:]), lambda y: np.sum(np.concatenate(y) - DATA), False),
-        (tuple, lambda y: (y - DATA).sum() + 0 * y.sum(), True),  # Written for one array.
-        (lambda v: pd.Series(v, WELLS), lambda y: np.sum(y - DATA), True),
-        (lambda v: pd.Series(v, WELLS), lambda y: (y - BACKWARDS).sum(), False),
-        (
-            lambda v: pd.Series(v, [2, 0, 1]),
-            lambda y: y[2] + y[0] + y[1] - 7 + y[2] - y[:1].sum(),
-            False,
-        ),
-    ],
-)
-def test_the_density_is_traced_only_if_that_changes_nothing(wrap, misfit, is_traced):
-    """It is tried at equal outputs, where a wrong pairing would not show."""
-    structure, first = Structure.read(wrap(np.zeros(3)))
-    density = Density.of(Layout.of(0.0), simulator(abs, lambda _, y: misfit(y)), None)
-    density = density.tried_on(np.zeros(1), first, structure)
-    assert density.is_traced == is_traced
-    value = Structure.read(wrap(np.array([3.0, 5.0, 9.0])))[1]
-    assert density.logdensity_rows(np.zeros((1, 1)), value[None]) == pytest.approx(10)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import lajax
@@ -9,6 +10,7 @@ import lajax
 TIMES = np.linspace(0, 1, 6)
 DESIGN = np.column_stack([np.ones(6), TIMES])
 DATA = np.array([1.1, 1.3, 1.9, 2.1, 2.7, 3.0])
+WELLS = [f"well {i}" for i in range(6)]
 PRIOR = {"a": (-5, 5), "b": (-5, 5)}
 SD = 0.1
 
@@ -24,6 +26,33 @@ def assert_right(result, rows):
     for name, mean, sd in zip("ab", means, np.diag(covariance) ** 0.5, strict=True):
         assert abs(result.draws[name].mean() - mean) < 0.2 * sd
         assert result.draws[name].std() == pytest.approx(sd, rel=0.15)
+
+
+def table(p):
+    """One well is never simulated, and the rows come in an order that depends on the point."""
+    frame = pd.DataFrame({"time": TIMES, "level": np.where(TIMES == 0.2, np.nan, line(p))}, WELLS)
+    return frame if p["a"] < 1 else frame[::-1]
+
+
+def misfit(p, frame, data=pd.Series(DATA, WELLS)[::-1]):  # noqa: B008
+    return -0.5 * ((frame["level"] - data) ** 2).sum() / SD**2
+
+
+def test_labels_and_missing_values_reach_the_density_the_surrogate_and_a_file(tmp_path):
+    model = lajax.ForwardModel(table, misfit)
+    result = lajax.sample(0, model, prior=PRIOR, num_draws=200, explore=False, progress=False)
+    assert result.converged and result.diagnostics.num_nan == 0
+    assert_right(result, TIMES != 0.2)
+    result.save(tmp_path / "result.npz")
+    loaded, point = lajax.load(tmp_path / "result.npz"), {"a": 0.99, "b": 2.0}
+    assert loaded.surrogate == result.surrogate
+    predicted = loaded.surrogate.predict(point)
+    pd.testing.assert_frame_equal(predicted, table(point), atol=1e-4)
+    assert predicted["time"].tolist() == TIMES.tolist()  # Exactly, so that it can be merged on.
+    assert loaded.surrogate.predict(result.draws).shape == (4 * 200 * 6, 2)
+    again = loaded.surrogate.with_functions(model, prior=PRIOR)
+    assert again.logdensity(point) == pytest.approx(result.surrogate.logdensity(point))
+    pd.testing.assert_frame_equal(loaded.evaluations.outputs, result.evaluations.outputs)
 
 
 def diverging(p):
