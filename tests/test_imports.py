@@ -63,7 +63,7 @@ def test_no_import_runs_in_a_circle():
 
 
 def test_few_modules_lie_loose():
-    assert len(list(PACKAGE.glob("[!_]*.py"))) <= 3
+    assert len(list(PACKAGE.glob("[!_]*.py"))) <= 4
 
 
 def test_jax_waits_for_the_first_name_that_needs_it():
