@@ -79,7 +79,7 @@ class _Scope:
         _state.mode = _Mode.HELD
         try:
             for number, wrapper in self._wrappers.items():
-                if signal.getsignal(number) is wrapper:  # A handler may have replaced itself.
+                if signal.getsignal(number) == wrapper:  # A handler may have replaced itself.
                     signal.signal(number, wrapper.handler)
         finally:
             error, _state.mode = _state.error, self._outer

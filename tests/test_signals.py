@@ -2,15 +2,18 @@
 
 import concurrent.futures as cf
 import contextlib
+import inspect
 import itertools
 import signal
 import sys
 import threading
+import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import lajax
 from lajax.models import callback
@@ -150,6 +153,39 @@ def test_run_ends_promptly_with_its_state(kind, chain):
     with pytest.raises(kind) as caught:
         lajax.run(jax.random.key(1), kernel, flat, 10**9, thin=10**6)
     assert caught.value.lajax_state.cache.size >= flat.cache.size
+
+
+def is_called_back():
+    return any(frame.function == "receive" for frame in inspect.stack(0))
+
+
+@pytest.mark.parametrize("place", ["in the function", "in JAX's own code"])
+def test_sample_ends_if_compiled_code_is_calling_back(kind, place, monkeypatch):
+    calls, calls_at_signal = [], []
+
+    def signal_once():
+        if len(calls) > 3 and not calls_at_signal and is_called_back():
+            calls_at_signal.append(len(calls))
+            terminate()
+            time.sleep(0.05)
+
+    class Bell(stats.rv_continuous):
+        def _logpdf(self, x):
+            if place == "in the function":
+                signal_once()
+            return -0.5 * x**2 - 0.5 * np.log(2 * np.pi)
+
+        def _ppf(self, q):
+            return stats.norm.ppf(q)
+
+    if place != "in the function":
+        contiguous = np.ascontiguousarray
+        monkeypatch.setattr(np, "ascontiguousarray", lambda x: (signal_once(), contiguous(x))[1])
+
+    with pytest.raises(kind) as caught:
+        lajax.sample(0, lambda p: calls.append(p) or -(p["x"] ** 2), prior={"x": Bell()()})
+    assert calls_at_signal == [len(calls)] == [len(caught.value.evaluations.values)]
+    host.raise_kept_error()  # Nothing is left over for the next run.
 
 
 def test_ctrl_c_in_the_users_own_compiled_code_is_not_turned_into_nan():
