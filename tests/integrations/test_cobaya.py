@@ -1,17 +1,14 @@
 """`sampler: lajax`, through Cobaya's own entry points."""
 
 import inspect
-import logging
 import pickle
 import shutil
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import cobaya
 import numpy as np
 import pytest
-from cobaya import mpi
 from cobaya.log import LoggedError
 from cobaya.yaml import yaml_load_file
 from getdist import loadMCSamples
@@ -20,9 +17,6 @@ from scipy import special, stats
 import lajax
 from lajax.integrations.cobaya import prior, sampler
 from lajax.integrations.cobaya.likelihood import LogLikelihood
-
-# Starting MPI in the test process would leak its settings into other tests' subprocesses.
-mpi.set_mpi_disabled()
 
 CONCENTRATION = 8.0
 CALLS = []
@@ -63,16 +57,6 @@ def make_input(output=None, **options):
 
 def model_of(params, likelihood="lambda a, b: 0.0", **blocks):
     return cobaya.get_model({"params": params, "likelihood": {"only": likelihood}, **blocks})
-
-
-@pytest.fixture(scope="module", autouse=True)
-def restore_logging():
-    """Cobaya takes over the root logger and the exception hook."""
-    root, hook = logging.getLogger(), sys.excepthook
-    level, handlers = root.level, root.handlers[:]
-    yield
-    root.setLevel(level)
-    root.handlers[:], sys.excepthook = handlers, hook
 
 
 @pytest.fixture(scope="module")

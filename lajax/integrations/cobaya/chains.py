@@ -8,13 +8,15 @@ from cobaya.output import Output
 from jaxtyping import Float
 
 from lajax.integrations.cobaya.derived import chi2_members, exact_values
+from lajax.integrations.cobaya.files import own_chains
 from lajax.results.result import Result
 
 
 def write_chains(model: Model, output: Output, result: Result) -> list[SampleCollection]:
-    """One collection for each chain. They replace every chain file under the output's prefix."""
+    """One collection for each chain. They replace every chain under the output's prefix."""
     if output:
-        output.delete_with_regexp(output.collection_regexp())
+        for path in own_chains(output):
+            path.unlink()
     chains = []
     for index in range(len(result.sample_stats["lp"])):
         chain = SampleCollection(model, output, name=str(index + 1), sample_type="mcmc")
@@ -49,5 +51,6 @@ def _split(
     if len(model.likelihood) == 1:
         return totals[:, None]
     parts = -0.5 * np.column_stack([derived[get_chi2_name(name)] for name in model.likelihood])
+    parts = np.where(np.isfinite(parts), parts, np.nanmedian(parts, axis=0))
     variances = parts.var(axis=0) + np.finfo(float).tiny
     return parts + np.outer(totals - parts.sum(axis=1), variances / variances.sum())
