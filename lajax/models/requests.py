@@ -90,8 +90,9 @@ class RequestStore(Store):
         metadata = self._merged(stored, *(batch.metadata for batch in waiting))
 
         def rows(clause: str, *given: Any) -> Iterator[Row]:
-            table = Batch(stored, list(schema.select(database, clause, *given)))
-            return (row for batch in (table, *waiting) for row in self._rows(batch, metadata))
+            table = (Batch(stored, [record]) for record in schema.select(database, clause, *given))
+            for batch in itertools.chain(table, waiting):
+                yield from self._rows(batch, metadata)
 
         outcome = self._checked(outcome, metadata, rows)
         told = [

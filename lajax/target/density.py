@@ -10,7 +10,6 @@ simulator's own structure.
 """
 
 from collections.abc import Callable, Hashable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,13 +19,13 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from lajax.checks import check_function
+from lajax.target import output_density
 from lajax.target.cheap import Cheap, rows_of
 from lajax.target.conversion import separate_precisions
 from lajax.target.fingerprint import fingerprint
 from lajax.target.forward import ForwardModel
 from lajax.target.layout import Layout
 from lajax.target.prior import Prior
-from lajax.target.scalars import MAX_SCALARS, call_with_scalars
 from lajax.target.structure import Structure
 
 jax.tree_util.register_static(Structure)
@@ -98,19 +97,13 @@ class Density:
         return replace(self, logprior_fn=logprior_fn, inputs_fn=inputs_fn)
 
     def reading(self, structure: Structure | None, shape: tuple[int, ...]) -> "Density":
-        """With a simulator's density that takes values of this `shape` and `structure`.
-
-        It is traced, unless it is owed pandas or xarray objects.
-        """
-        cheap = self.output_logdensity_fn
-        if cheap is None:
+        """With a simulator's density that takes values of this `shape` and `structure`."""
+        if self.output_logdensity_fn is None:
             return self
-        own = cheap.function.own if isinstance(cheap.function, _OnValues) else cheap.function
-        function = _OnValues(own, structure or Structure.plain(shape))
-        is_traced = structure is None or structure.as_array or structure.part.is_traceable
-        cheap = Cheap(function, cheap.name, cheap.layout, (), is_traced or function.is_bound)
-        cheap = replace(cheap, skips_nan=bool(structure and structure.missing))
-        return replace(self, output_logdensity_fn=cheap, output_shape=shape, structure=structure)
+        function = output_density.reading(
+            self.output_logdensity_fn, structure or Structure.plain(shape)
+        )
+        return replace(self, output_logdensity_fn=function, output_shape=shape, structure=structure)
 
     def tried_on(
         self,
@@ -118,30 +111,14 @@ class Density:
         value: np.ndarray,
         structure: Structure | None = None,
     ) -> "Density":
-        """Settle how a simulator's density is run, once a first call has given a `value`.
-
-        pandas and xarray cannot hold traced numbers. So the density is traced on plain arrays, or
-        else number by number, if that gives what it gives as it is, there and at other values.
-        """
-        density = self.reading(structure, value.shape)
-        if density.output_logdensity_fn is None:
+        """Settle how a simulator's density is run, once a first call has given a `value`."""
+        if self.output_logdensity_fn is None:
             return self
-        rows = [value] if structure is None or structure.is_plain else [value, _scrambled(value)]
-        try:
-            positions = np.tile(position, (len(rows), 1))
-            tried = density.output_logdensity_fn.tried_at_rows(positions, np.array(rows))
-        except Exception:
-            # Before outputs kept their structure, a tuple or a table arrived as one array.
-            if structure and not (structure.is_plain or structure.as_array):
-                with suppress(Exception):
-                    if structure.part.is_array_like:
-                        return self.tried_on(position, value, replace(structure, as_array=True))
-            raise
-        is_small = value.size <= MAX_SCALARS
-        if not tried.is_traced and structure and not structure.part.is_traceable and is_small:
-            by_scalars = _OnScalars(tried.function.own, structure)  # type: ignore[attr-defined]
-            tried = replace(tried, function=by_scalars).tried_at_rows(positions, np.array(rows))
-        return replace(density, output_logdensity_fn=tried)
+        function, taken = output_density.tried(
+            self.output_logdensity_fn, structure or Structure.plain(value.shape), position, value
+        )
+        density = replace(self, output_logdensity_fn=function, output_shape=value.shape)
+        return replace(density, structure=structure and taken)
 
     def traced_reading(self, structure: Structure | None, shape: tuple[int, ...]) -> "Density":
         """`reading`, where there is no value to try. A tuple may be wanted as one array."""
@@ -200,39 +177,6 @@ class Density:
             with np.errstate(invalid="ignore"):
                 total += values
         return _add_where_finite(total, self.output_logdensity_fn, positions, values)
-
-
-class _OnValues:
-    """The user's density of a simulator's output, as a function of the values inside lajax.
-
-    One that has a method ``__lajax_bind__(structure)`` returns from it a function to call instead,
-    of a position and the flattened full array.
-    """
-
-    def __init__(self, own: Callable[[Any, Any], Any], structure: Structure) -> None:
-        self.own, self._structure = own, structure
-        self._bound = own.__lajax_bind__(structure) if hasattr(own, "__lajax_bind__") else None
-        self.is_bound = self._bound is not None
-
-    def __call__(self, position: PyTree, values: Any) -> Any:
-        structure = self._structure
-        full = structure.expand(values)
-        if self._bound is not None:
-            return self._bound(position, full.ravel())
-        return self.own(position, full if structure.is_plain else structure.build(full))
-
-
-class _OnScalars(_OnValues):
-    def __call__(self, position: PyTree, values: Any) -> Any:
-        if isinstance(values, np.ndarray):
-            return super().__call__(position, values)
-        return call_with_scalars(self.own, position, values, self._structure)
-
-
-def _scrambled(value: np.ndarray) -> np.ndarray:
-    """Nearby numbers that all differ, so that pairing them with other data would show."""
-    shares = np.random.default_rng(0).uniform(0, 0.3, value.shape)
-    return value + shares * np.where(value == 0, 1, -value)
 
 
 def _prior_logpdf(density: Density, position: Array) -> Array:

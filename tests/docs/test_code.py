@@ -59,7 +59,9 @@ def test_benchmark_commands_run(module):
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_no_block_goes_unrun(page):
-    assert pages.languages(page) <= {"python", "sh", "text", "math", "toml"}, "Label output as text."
+    assert pages.languages(page) <= {"python", "sh", "text", "math", "toml"}, (
+        "Label output as text."
+    )
     run_by_ci = {line.strip() for line in (ROOT / ".ci" / "run").read_text().splitlines()}
     others = {command for command in pages.commands(page) if not pages.benchmark_of(command)}
     assert not others - run_by_ci, "A command must be a benchmark, or a line of .ci/run."

@@ -34,7 +34,8 @@ def tried(logdensity, output, missing=()):
         (lambda v: {"b": v[1:], "a": v[0]}, lambda y: y["a"] - 1 + (y["b"] - DATA[1:]).sum(), True),
         (lambda v: (v[:1], v[1:]), lambda y: np.sum(np.concatenate(y) - DATA), False),
         (tuple, lambda y: y.sum() - 7, True),  # Written for one array.
-        (series, lambda y: jnp.sum(y - DATA), True),  # Likewise.
+        (tuple, lambda y: np.sum(y - DATA), True),
+        (series, lambda y: jnp.sum(y - DATA), True),
         (series, lambda y: ((y - BACKWARDS) * series([3, 0, 0]))[::-1].sum() + 4, True),
         (lambda v: pd.Series(v, [2, 0, 1]), lambda y: y[2] + y[1] - 2, True),
         (series, lambda y: y[y > 4].sum() - 4, False),

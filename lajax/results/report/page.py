@@ -104,15 +104,15 @@ def _data_card(contents: Contents) -> Markup:
     question, found = "What did the data determine?", contents.identifiability
     verdicts = [verdict for verdict in found._verdicts.values() if verdict != "fixed"]
     flaws = {
-        "Known only together": [x.expression or f"({in_words(x.names, 4)})" for x in found.trade_offs],
+        "Known only together": [
+            x.expression or f"({in_words(x.names, 4)})" for x in found.trade_offs
+        ],
         "Left free": found.free,
         "Limited on one side only": list(found.one_sided),
         "Narrowed in part": [n for n, v in found._verdicts.items() if v == "partly determined"],
     }
     details = [
-        tag("p", f"{flaw}: {in_words(list(names), 4)}.")
-        for flaw, names in flaws.items()
-        if names
+        tag("p", f"{flaw}: {in_words(list(names), 4)}.") for flaw, names in flaws.items() if names
     ]
     tone, count = "warn" if details else "good", verdicts.count("well determined")
     if set(verdicts) <= {"", "prior unknown"}:
