@@ -37,7 +37,8 @@ class Session(NamedTuple):
     driver: Driver
 
     def callback_for(self, states: list[State]) -> ResidualCallback:
-        options = dict(self.lasting_options, structure=states[0].posterior.density.structure)
+        structure = states[0].posterior.density.structure
+        options: dict[str, Any] = self.lasting_options | {"structure": structure}
         own = Evaluator(self.model, self.settings.region.layout, **options)
         return ResidualCallback(self.model, states, own, options)
 

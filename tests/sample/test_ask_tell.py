@@ -159,6 +159,24 @@ def test_another_prior_is_refused_while_requests_are_pending(waiting, change):
     AskTell(0, store=path, **OPTIONS | change)
 
 
+def test_two_that_ask_at_once_get_one_round(tmp_path, monkeypatch):
+    slow, quick = (AskTell(key, store=tmp_path / "store", **OPTIONS) for key in (0, 1))
+    add, first = slow._store.ask, []
+    monkeypatch.setattr(slow._store, "ask", lambda *x: (first.extend(quick.ask()), add(*x)))
+    assert slow.ask() == first and read_counts(tmp_path / "store").pending == len(first) > 0
+
+
+def test_a_repeat_is_a_request_of_its_own(tmp_path):
+    rng, seen = np.random.default_rng(0), []
+    while len(seen) == len(set(seen)) < 40:
+        run = AskTell(0, 1.0, store=tmp_path / "store", progress=False)
+        requests = run.ask()
+        tell_all(run, requests, lambda x: -(x**2) + 0.3 * rng.normal())
+        seen += [request.position for request in requests]
+    assert len(set(seen)) < len(seen) == read_counts(tmp_path / "store").told
+    assert AskTell(0, 1.0, store=tmp_path / "store").ask()[0].id == len(seen) + 1
+
+
 def test_a_reader_costs_no_value(waiting, monkeypatch):
     run, requests, path = waiting
     monkeypatch.setattr(request_store, "TELL_WAIT_SECONDS", 0.01)
