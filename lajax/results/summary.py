@@ -86,7 +86,13 @@ def describe(
 
 
 def summarize(text: Text, diagnostics: Diagnostics, fit: GoodnessOfFit | None) -> Summary:
-    notes = [*text.findings, *([str(fit)] if fit else []), *_stages(diagnostics), *text.checks]
+    caveat = " That rests on draws which have not converged." * bool(diagnostics.problems)
+    notes = [
+        *text.findings,
+        *([f"{fit}{caveat}"] if fit else []),
+        *_stages(diagnostics),
+        *text.checks,
+    ]
     verdict = "NOT CONVERGED:" if diagnostics.problems else "Converged: every check passed."
     summary = Summary(_as_text(text.title, text.rows, notes, verdict, diagnostics.problems))
     summary._html = _as_html(text.title, text.rows, notes, verdict, diagnostics.problems)

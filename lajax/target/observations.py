@@ -115,6 +115,8 @@ def _paired(sets: Sequence[DataSet], output: Any) -> list[Any]:
 
 def noise_level(position: PyTree, data: DataSet, name: str) -> Any:
     """The parameter `name`, which is one sd for all of `data`, or an array of them."""
+    if isinstance(position, Labelled) and position.ndim == 1 and name in position.labels:
+        return position[name]  # Such a position is never traced, so this is asked very often.
     for key in _path_to(position, name):
         position = _fields(position)[key]
     shape = np.shape(position) if _fields(position) is None else None
@@ -128,13 +130,16 @@ def noise_level(position: PyTree, data: DataSet, name: str) -> Any:
 
 
 def _loglikelihood(sets: Sequence[DataSet], position: PyTree, outputs: list[Any]) -> Array:
-    total = jnp.zeros(())
+    """NumPy arrays stay in NumPy, which is far quicker than JAX when nothing is compiled."""
+    is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves([position, outputs]))
+    xp: Any = jnp if is_jax else np
+    total = xp.zeros(())
     for data, output in zip(sets, outputs, strict=True):
-        scales = data.scales(jnp, partial(noise_level, position, data))
-        y = data.values.ravel()[data.observed]
-        m, s = (jnp.asarray(x).ravel()[data.observed] for x in (output, scales))
-        terms = data.noise.logpdf(jnp, y, m, jnp.where(s > 0, s, 1.0), data.df)
-        total += jnp.sum(jnp.where(s > 0, terms, -jnp.inf))
+        scales, observed = data.scales(xp, partial(noise_level, position, data)), data.observed
+        y = data.values.ravel()[observed]
+        m, s = (xp.asarray(x).ravel()[observed] for x in (output, scales))
+        terms = data.noise.logpdf(xp, y, m, xp.where(s > 0, s, 1.0), data.df)
+        total = total + xp.where(s > 0, terms, -np.inf).sum()
     return total
 
 

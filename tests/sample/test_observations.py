@@ -3,6 +3,7 @@
 import warnings
 
 import arviz
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,3 +85,24 @@ def test_the_plot_of_predictions_shows_the_data(result):
     median, dots = ax.lines[2:]
     np.testing.assert_array_equal(dots.get_xydata(), np.c_[TIMES, DATA["cases"]])
     np.testing.assert_allclose(median.get_ydata(), 20 * result.draws["rate"].mean() * TIMES, 0.01)
+
+
+def test_a_mismatch_is_refused_at_the_first_call():
+    calls = []
+
+    def short(p):
+        calls.append(p)
+        return simulate(p).iloc[1:]
+
+    with pytest.raises(ValueError, match="'load' lacks the data's labels 3.0"):
+        lajax.sample(0, lajax.ForwardModel(short, OBSERVED), prior=PRIOR, progress=False)
+    assert len(calls) == 1
+
+
+def test_the_kernel_takes_observations(tmp_path):
+    model = lajax.ForwardModel(lambda p: simulate(p | {"solver": ""}), OBSERVED)
+    kernel = lajax.la_mcmc(model, 0.02)
+    state = kernel.init({"rate": 0.7, "noise": 0.1}, jax.random.key(0))
+    state, _ = lajax.run(0, kernel, state, 20, store=tmp_path / "calls.sqlite")
+    exact = terms(**jax.tree.map(np.asarray, state.position)).sum()
+    assert state.logdensity == pytest.approx(exact, abs=0.05)

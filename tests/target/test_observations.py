@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import stats
 
 from lajax import ForwardModel, Observations
+from lajax.target.labels import Labelled
 from lajax.target.noise_models import NOISE_MODELS
 from lajax.target.structure import Structure
 
@@ -50,6 +51,17 @@ def test_outputs_and_noise_levels_that_cannot_be_have_zero_density():
     assert Observations([1.0], errors="poisson")({}, np.zeros(1)) == -np.inf
     assert Observations([0.0], errors="poisson")({}, np.zeros(1)) == 0
     assert Observations([1.0], "s")({"s": -1.0}, np.ones(1)) == -np.inf
+
+
+def test_a_labelled_position_needs_no_jax():
+    observed, position = (
+        Observations(DATA, "noise"),
+        Labelled.of(np.array([2, 0.5]), ["a", "noise"]),
+    )
+    value = observed(position, OUTPUT)
+    assert isinstance(value, float)
+    assert value == pytest.approx(np.nansum(stats.norm.logpdf(DATA, OUTPUT, 0.5)), rel=1e-12)
+    assert ForwardModel(abs, observed).inputs(position).labels == ("a",)
 
 
 def test_several_data_sets_have_their_own_noise():

@@ -93,7 +93,7 @@ def identifiability(
     modes: Float[np.ndarray, "modes d"],
 ) -> Identifiability:
     names, order, joined = layout.names, layout.order, unwrapped(draws, periods)
-    contraction = layout.unflatten(1 - joined.var(axis=0) / priors.variances)
+    contraction = next(layout.each(1 - joined.var(axis=0)[None] / priors.variances))
     if len(np.unique(draws, axis=0)) < MIN_DRAWS:
         sentence = "There are too few distinct draws to say what the data determined."
         return Identifiability(contraction, (), {}, {}, (), dict.fromkeys(names, ""), (sentence,))
