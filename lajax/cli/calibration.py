@@ -29,6 +29,7 @@ from lajax.target.tables import Axis
 HARMLESS_ROUNDING = 0.05
 # A spreadsheet takes a cell that begins with one of these for a formula.
 FORMULA_MARKS = ("=", "+", "-", "@")
+WHERE_OPTIONS_GO = "An option named here goes in [run]. Running again reuses the stored calls."
 
 
 def arguments(program: Program, reused: list[Reused]) -> dict[str, Any]:
@@ -37,13 +38,13 @@ def arguments(program: Program, reused: list[Reused]) -> dict[str, Any]:
     evaluations = None
     if reused:
         # The program never saw a noise level, so any will do.
-        medians = {name: float(prior.quantile(0.5)) for name, prior in priors.items()}
+        medians = program.settings.position()
         positions = {
             name: np.array([run.inputs.get(name, medians[name]) for run in reused], dtype=float)
             for name in priors
         }
         evaluations = positions, by_data_set(program, np.array([run.outputs for run in reused]))
-    return {
+    return program.settings.sampler_options() | {
         "prior": {name: _prior(prior) for name, prior in priors.items()},
         "store": program.settings.out / STORE,
         "evaluations": evaluations,
@@ -110,7 +111,7 @@ def sampling(out: Path, is_quiet: bool) -> Iterator[None]:
 def write_results(program: Program, history: History, result: Result) -> str:
     """Write every file, each whole or not at all, and return the summary."""
     out = program.settings.out
-    summary = "\n".join([str(result.summary()), *_lost_digits(program, result)])
+    summary = "\n".join([str(result.summary()), *_lost_digits(program, result), WHERE_OPTIONS_GO])
     writers: dict[str, Callable[[Path], Any]] = {
         "result.npz": result.save,
         "draws.csv": lambda path: path.write_bytes(draws_table(result.draws)),

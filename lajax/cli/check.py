@@ -19,10 +19,10 @@ def check(program: Program) -> int:
     settings = program.settings
     program.check_executable()
     program.check_priors()
-    medians = {name: float(prior.quantile(0.5)) for name, prior in settings.parameters.items()}
-    values = program.values(medians)
-    print("Parameters, each at its prior's median:")
-    for name, value in (medians | values).items():
+    start = settings.position(settings.run.initial_position)
+    values = program.values(start)
+    print("Parameters, from initial_position or else their priors' medians:")
+    for name, value in (start | values).items():
         print(f"  {name} = {value!r}{' (fixed)' * settings.parameters[name].is_fixed}")
     print(*_written(program, values), sep="\n")
     print(f"Running {shlex.join(program.command(values))}", flush=True)

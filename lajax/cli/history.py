@@ -126,7 +126,8 @@ class History:
     @contextlib.contextmanager
     def _open(self) -> Iterator[sqlite3.Connection]:
         try:
-            with contextlib.closing(sqlite3.connect(self.path, WAIT_SECONDS)) as database, database:
+            database = sqlite3.connect(self.path, timeout=WAIT_SECONDS)
+            with contextlib.closing(database), database:
                 yield database
         except sqlite3.OperationalError as error:
             raise OSError(f"Cannot use {self.path}: {error}.") from None
@@ -139,7 +140,10 @@ class History:
 @contextlib.contextmanager
 def locked(out: Path, wait: float = 2.0) -> Iterator[None]:
     """Keep other runs out of the folder. The system releases the lock however this one ends."""
-    with contextlib.closing(sqlite3.connect(out / LOCK, wait, isolation_level=None)) as database:
+    if not (out / LOCK).exists():
+        (out / LOCK).touch()  # Its error, unlike SQLite's, says why it cannot be made.
+    database = sqlite3.connect(out / LOCK, timeout=wait, isolation_level=None)
+    with contextlib.closing(database):
         try:
             database.execute("PRAGMA journal_mode = OFF")
             database.execute("BEGIN EXCLUSIVE")

@@ -135,10 +135,11 @@ class Program:
         return np.concatenate([data.pair(contents[data.output]) for data in self.data_sets])
 
     def check_priors(self) -> None:
-        """Try each prior, and each format on it. This imports SciPy."""
+        """Try each prior, and each start and format on it. This imports SciPy."""
         # Even levels could fall on round numbers, which lose nothing.
         levels = np.sort(np.arange(1, 200) * np.sqrt(2) % 1)
         quantiles = {x: prior.quantile(levels) for x, prior in self.settings.parameters.items()}
+        self.settings.sampler_options()
         for data in self.data_sets:
             if isinstance(data.sd, str) and self.settings.parameters[data.sd].quantile(0.5) <= 0:
                 raise InputError(f"{data.sd!r} is an sd, so give it a prior on positive numbers.")

@@ -105,12 +105,13 @@ def _reusable(program: Program, history: History, runs: list[PastRun]) -> Iterat
 
 
 def _digest(program: Program) -> str:
-    """Of all that defines the posterior, and of the seed."""
+    """Of all that defines the posterior, and of the sampler's seed and options."""
     settings = program.settings
     data = [
         (x.needs, x.values.tolist(), np.asarray(x.sd).tolist(), x.observed.errors, x.observed.df)
         for x in program.data_sets
     ]
     policies = settings.model.on_failure, settings.model.on_timeout
-    described = list(settings.parameters.values()), data, policies, settings.run.seed
+    options = settings.run.seed, settings.sampler_options()
+    described = list(settings.parameters.values()), data, policies, options
     return hashlib.sha256(json.dumps(described).encode()).hexdigest()

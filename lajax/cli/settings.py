@@ -75,6 +75,19 @@ def _encoding(value: Any) -> str:
     return codecs.lookup(value).name
 
 
+def _explore(value: Any) -> bool | int:
+    return value if isinstance(value, bool) else _whole(1)(value)
+
+
+def _position(value: Any) -> dict[str, float]:
+    entries = _flat(_require(isinstance(value, dict), value), "")
+    return {name: float(_require(type(x) in (int, float), x)) for name, x in entries}
+
+
+def _positions(value: Any) -> tuple[dict[str, float], ...]:
+    return tuple(map(_position, _require(isinstance(value, list), value)))
+
+
 def _slurm_value(value: Any) -> str:
     return _require(type(value) in (str, int) and str(value).isprintable(), str(value))
 
@@ -120,9 +133,15 @@ class Observed:
 class Run:
     seed: int = _key("a whole number from 0", _whole(0), 0)
     workers: int | None = _key("a whole number from 1", _whole(1), None)
-    max_evaluations: int | None = _key("a whole number from 0", _whole(0), None)
+    max_evaluations: int | None = _key("a whole number from 1", _whole(1), None)
     slurm: bool = _key("true or false", lambda x: _require(type(x) is bool, x), False)
     out: str | None = _key("a path", _text, None)
+    # The options of `sample` that a verdict may advise.
+    explore: bool | int | None = _key("true, false or a number of searches", _explore, None)
+    tolerance: float | None = _key("a positive number", _positive, None)
+    num_draws: int | None = _key("a whole number from 1", _whole(1), None)
+    initial_position: dict | None = _key("a table, such as { rate = 0.5 }", _position, None)
+    extra_starts: tuple = _key("a list, such as [{ rate = 0.5 }]", _positions, ())
 
 
 @dataclass(frozen=True)
@@ -146,6 +165,30 @@ class Settings:
     run: Run
     slurm: Slurm
     out: Path
+
+    def position(self, given: dict[str, float] | None = None) -> dict[str, float]:
+        """The `given` values, and the prior's median for each of the other parameters."""
+        for name, value in (given or {}).items():
+            if name not in self.parameters:
+                hint = suggestion(name, self.parameters)
+                raise InputError(f"[run] starts from {name!r}, which is not a parameter.{hint}")
+            low, high = self.parameters[name].quantile([0, 1])
+            if not (low <= value <= high and math.isfinite(value)):
+                raise InputError(f"[run] starts from {name} = {value}, outside its prior.")
+        medians = {name: float(prior.quantile(0.5)) for name, prior in self.parameters.items()}
+        return medians | (given or {})
+
+    def sampler_options(self) -> dict[str, Any]:
+        """Those that [run] gives, as `sample` takes them."""
+        run = self.run
+        options = {
+            "explore": run.explore,
+            "tolerance": run.tolerance,
+            "num_draws": run.num_draws,
+            "initial_position": run.initial_position and self.position(run.initial_position),
+            "extra_starts": list(map(self.position, run.extra_starts)),
+        }
+        return {key: value for key, value in options.items() if value or value is False}
 
     def locate(self, written: str) -> Path:
         """A path in the file, which is relative to the file and may have Windows's slashes."""

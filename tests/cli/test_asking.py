@@ -29,6 +29,7 @@ def first_rounds(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("line"))
     project.set("run", workers=8)
     while len(folders := ask(project)) < 4:
+        assert folders
         for folder in folders:
             run_in(folder)
         assert project.lajax("tell").status == 0

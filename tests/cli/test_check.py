@@ -45,6 +45,7 @@ def test_priors(project, written, median):
         ("model", {"tempaltes": ["a"]}, "Did you mean 'templates'?"),
         ("run", {"partition": "a"}, "It belongs in [slurm]"),
         ("run", {"workers": 0}, "workers must be a whole number from 1"),
+        ("run", {"extra_starts": [1]}, "extra_starts must be"),
         ("run", {"seed": True}, "seed must be"),
         ("slurm", {"partition": "a\nb"}, "partition must be"),
         ("model", {"command": None}, "needs command"),

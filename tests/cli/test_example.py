@@ -11,6 +11,7 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import lajax
@@ -185,6 +186,16 @@ def test_from_check_to_a_report_through_three_kills(user):
     kept = len(lajax.load(user.out / "result.npz").evaluations.values)
     assert kept <= user.num_calls <= kept + 1 + 3 * 3
     assert not (user.out / "failed").exists()
+
+
+@pytest.mark.slow_cli
+def test_a_plain_kill_ends_the_programs_too(user):
+    process, _ = user.start_until_held(3, "run")
+    programs = psutil.Process(process.pid).children()
+    process.terminate()
+    user.finish(process, status=1)
+    assert programs and not any(program.is_running() for program in programs)
+    assert "Interrupted" in user.read("stderr") and not [*user.out.glob("*/*")]
 
 
 @pytest.mark.slow_cli

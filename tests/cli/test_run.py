@@ -3,6 +3,7 @@
 import csv
 import io
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -162,3 +163,19 @@ def test_names_stay_text_in_a_spreadsheet():
     header, first, _ = csv.reader(io.StringIO(content.decode("utf-8-sig")))
     assert header == ["'=1+1", "'@a", "'-b", 'c,"d"', "µ", "chain", "draw"]
     assert first == ["-0.1"] * 6 + ["0"]
+
+
+def test_the_options_that_a_verdict_advises_can_be_set(project):
+    written = project.file.read_text() + "explore = false\nnum_draws = 50\n"
+    project.write("line.toml", written + "initial_position = { slope = 2.5 }\n")
+    assert "1: 2.5 1.0" in project.lajax("check").out
+    status, out, _ = project.lajax("ask")
+    assert status == 0
+    assert "2.5 1.0\n" in [Path(folder, "input.txt").read_text() for folder in out.splitlines()]
+    for start, message in (
+        ("slop = 1", "Did you mean 'slope'"),
+        ("slope = 9", "outside its prior"),
+    ):
+        project.write("line.toml", written + f"extra_starts = [{{ {start} }}]\n")
+        status, _, err = project.lajax("run")
+        assert status == 2 and message in err
