@@ -64,8 +64,14 @@ def one_node():
         start("slurmctld", "-D")
         start("slurmd", "-D", "-N", "localhost")
         wait_until(lambda: is_up(slurm("sinfo", "-h", "-o%t") == ["idle"]), "the node")
-        stack.callback(slurm, "scancel", "--partition=short")
+        stack.callback(_drain)
         yield
+
+
+def _drain():
+    """A job's supervisor would outlive the daemons if they went first."""
+    slurm("scancel", "--partition=short")
+    wait_until(lambda: not slurm("squeue", "-h", "-o%i"), "the queue to empty")
 
 
 def _configuration(home):
