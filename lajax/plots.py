@@ -164,8 +164,8 @@ def predictions(result: Result, data: Any = None, ax: Any = None, *, x: Any = No
     for name, own_x, quantiles, values in sets:
         along = own_x if x is None else np.asarray(x)
         for curve, (low, median, high) in enumerate(np.moveaxis(quantiles, 2, 0)):
-            labels = ["median", "90% of draws", "data"] if len(sets) == 1 else [name, None, None]
-            labels = labels if curve == 0 else [None] * 3
+            labels = ["median", "90% of draws", "data"] if len(sets) == 1 else [name, "_", "_"]
+            labels = labels if curve == 0 else ["_"] * 3  # Matplotlib leaves "_" out of a legend.
             kept = np.flatnonzero(~np.isnan(median))
             kept = kept[np.argsort(along[kept], kind="stable")] if x is None else kept
             (line,) = ax.plot(along[kept], median[kept], label=labels[0])
