@@ -87,7 +87,8 @@ def make_input(fit=Fit, output=None, **options):
 def run(tmp_path_factory):
     prefix = tmp_path_factory.mktemp("chains") / "fast"
     CALLS.clear()
-    _, finished = cobaya.run(make_input(output=prefix, num_draws=400, explore=False))
+    info = make_input(output=prefix, num_draws=400, explore=False, fast_parameters=True)
+    _, finished = cobaya.run(info)
     return SimpleNamespace(
         prefix=prefix, calls=CALLS[:], model=finished.model, **finished.products()
     )

@@ -21,8 +21,9 @@ MAX_TRIES = 8
 ALWAYS_FAST_SECONDS, COST_RATIO = 1e-3, 300
 """The fast part may take this long, or a theory call over this ratio. It is computed some 10⁵
 times, to save some hundreds of calls."""
-TIMINGS = 3
-"""The best counts, since a first call may load or compile, and the machine may be busy."""
+MIN_TIMINGS, TIMING_SECONDS = 3, 2.0
+"""The fast part is timed this often and for this long before it is called slow, since a first call
+may load or compile, and the machine may be busy."""
 AGREEMENT = 1e-6
 """Of a log-likelihood from the recorded products with the true one. It allows for float32."""
 BLOCK = 256
@@ -48,13 +49,15 @@ class Trial:
 
     def check_speed(self) -> None:
         limit = max(ALWAYS_FAST_SECONDS, self._seconds / COST_RATIO)
-        for _ in range(TIMINGS):
+        timings: list[float] = []
+        while len(timings) < MIN_TIMINGS or sum(timings) < TIMING_SECONDS:
             began = time.perf_counter()
             self._halves.loglikelihood(self._point, self._products)
-            if (seconds := time.perf_counter() - began) <= limit:
+            timings.append(time.perf_counter() - began)
+            if timings[-1] <= limit:
                 return
         raise CannotSplit(
-            f"the likelihoods take {seconds:.2g} s against the theories' {self._seconds:.2g} s "
+            f"the likelihoods take {min(timings):.2g} s and the theories {self._seconds:.2g} s "
             "(`fast_parameters: True` overrides this)"
         )
 
