@@ -132,6 +132,7 @@ def test_gradients_help_and_their_noise_is_learned(inexactness):
 
 def test_in_many_dimensions_the_mean_is_the_exact_one_and_the_error_is_as_expected(monkeypatch):
     monkeypatch.setattr("lajax.surrogate.gp.iterative.TOLERANCE", 0.005)
+    monkeypatch.setattr("lajax.surrogate.gp.iterative.SHARE_OF_ERROR", 0)
     regression = Regression.fit(observe(80, 14), None)
     observations, hyperparameters = regression.observations, regression.hyperparameters
     assert isinstance(regression.solver, Iterative)

@@ -11,7 +11,7 @@ derivatives. So the trend's errors are given the covariance
 where the scale is measured at gradients that are held out.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -23,8 +23,13 @@ from lajax.surrogate.gp.hyperparameters import Hyperparameters
 from lajax.surrogate.gp.kronecker import Kronecker
 from lajax.surrogate.gp.observations import Observations
 
-TOLERANCE = 0.02
-"""What may be left unfitted at the observations, in log-density. Lower takes more iterations."""
+TOLERANCE, SHARE_OF_ERROR = 0.02, 0.1
+"""What may be left unfitted at the observations: so much log-density, or this share of the error
+expected between them. Lower takes more iterations, and soon stops making predictions better."""
+MOST_ITERATIONS, FEWEST_ITERATIONS = 150, 50
+"""The limit for a single output, and that for each of many."""
+NUM_MIXTURES = 3
+"""Many outputs are tested as so many random sums, whose mean square error is that of them all."""
 HELD_OUT_EVERY = 8
 """Holding out more judges a fit more steadily, and makes it less like the whole one."""
 STRETCH_STEP, MOST_STEPS = 0.4, 4
@@ -60,16 +65,18 @@ class Iterative:
         self._slopes = Cholesky.of(
             self._slope_prior(self._sites, self._sites), np.zeros((len(variances), 1)), variances
         )
+        expected = np.median(self.leave_one_out())
+        self._tolerance = max(TOLERANCE, SHARE_OF_ERROR * expected)
+        self._iterations = max(MOST_ITERATIONS // observations.targets.shape[1], FEWEST_ITERATIONS)
 
     def weights(self, values: np.ndarray, gradients: np.ndarray | None) -> Weights:
         assert gradients is not None
         targets = self._observations.targets
         # An output that the density ignores is still wanted for predictions.
         spreads = np.maximum(np.ptp(targets, axis=0), 100 * TOLERANCE)
-        tolerances = TOLERANCE / np.sqrt(len(spreads)) * np.ptp(values, axis=0) / spreads
-        weights = np.stack(
-            list(map(self._kronecker.solve, self._vectors(values, gradients), tolerances)), axis=1
-        )
+        tolerances = self._tolerance / np.sqrt(len(spreads)) * np.ptp(values, axis=0) / spreads
+        solve = partial(self._kronecker.solve, max_iterations=self._iterations)
+        weights = np.stack(list(map(solve, self._vectors(values, gradients), tolerances)), axis=1)
         coefficients = np.transpose(
             [self._kronecker.design.transposed_times(each) for each in weights.transpose(1, 0, 2)]
         )
@@ -94,9 +101,13 @@ class Iterative:
         observations, held_out = self._observations, self._held_out
         assert observations.gradients is not None
         targets = observations.targets - observations.targets[observations.origin]
-        squares, tolerance = np.zeros(held_out.sum()), TOLERANCE / np.sqrt(targets.shape[1])
-        for vector in self._vectors(targets, observations.gradients):
-            weights = self._kronecker.solve(vector, tolerance)
+        vectors = self._vectors(targets, observations.gradients)
+        if len(vectors) > NUM_MIXTURES:
+            signs = np.random.default_rng(0).choice([-1, 1], (NUM_MIXTURES, len(vectors)))
+            vectors = np.tensordot(signs / np.sqrt(NUM_MIXTURES), vectors, axes=1)
+        squares, tolerance = np.zeros(held_out.sum()), self._tolerance / np.sqrt(len(vectors))
+        for vector in vectors:
+            weights = self._kronecker.solve(vector, tolerance, self._iterations)
             squares += ((vector - self._kronecker.without_noise(weights))[held_out, 1:] ** 2).mean(
                 axis=1
             )

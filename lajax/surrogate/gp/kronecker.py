@@ -20,8 +20,6 @@ from lajax.surrogate.gp.derivatives import ORDERS, Partials
 from lajax.surrogate.gp.hyperparameters import Hyperparameters
 from lajax.surrogate.gp.observations import Observations
 
-MAX_ITERATIONS = 150
-"""More fit the observations more closely, which soon stops making predictions better."""
 LEAST_NOISE = 0.01
 """Added to that of every observation, and again for each unit of its excess depth.
  Lower takes more iterations."""
@@ -111,7 +109,7 @@ class Kronecker:
         self._spectrum = 1 + np.outer(np.maximum(ratios, 0), self._square.diagonal())
         self._features = self._capacitance()
 
-    def solve(self, targets: Vector, tolerance: float) -> Vector:
+    def solve(self, targets: Vector, tolerance: float, max_iterations: int) -> Vector:
         """K⁻¹ targets, until the root mean square of what is left to fit is within `tolerance`."""
         importance = (self.noise > 0) / np.maximum(self.noise / (2 * LEAST_NOISE) ** 2, 1)
         importance[:, 1:] /= self._points.shape[1]
@@ -119,7 +117,7 @@ class Kronecker:
         weights, residual = np.zeros_like(targets), targets.copy()
         best, best_residual = weights.copy(), residual.copy()
         direction, previous = np.zeros_like(targets), 1.0
-        for _ in range(MAX_ITERATIONS):
+        for _ in range(max_iterations):
             if np.vdot(best_residual * importance, best_residual) <= tolerance**2:
                 break
             preconditioned = self._precondition(residual)
