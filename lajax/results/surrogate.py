@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, PyTree
 
 from lajax.checks import is_traced
 from lajax.surrogate.frozen import Frozen
-from lajax.surrogate.gp.trend import extrapolation_penalty
 from lajax.surrogate.patch import Patch
 from lajax.surrogate.precision import widened
 from lajax.target.cheap import Cheap
@@ -253,4 +252,4 @@ def _predict(frozen: Frozen, position: Array) -> tuple[Array, Array]:
     owner, point, value, distance = frozen.read(
         frozen.first.territory.coordinates.box.wrap(position)
     )
-    return frozen.outputs(owner, value), extrapolation_penalty(distance, point)
+    return frozen.outputs(owner, value), frozen.penalty(distance, point)

@@ -18,6 +18,7 @@ from lajax.sampler.sensitivity import sensitivity
 from lajax.surrogate.gp.compression import MANY_OUTPUTS, MANY_OUTPUTS_WITH_GRADIENTS, Compression
 from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.informed import num_informed
+from lajax.surrogate.gp.observations import FEW_DIMS
 from lajax.surrogate.gp.regression import Hyperparameters, Observations, Regression
 from lajax.surrogate.gp.trend import Trend, extrapolation_penalty
 from lajax.surrogate.gp.whitening import Whitening
@@ -40,6 +41,8 @@ MAX_EXCESS_DEPTH = 16.0
 Deeper points show more of the shape, and bring in steeper cliffs."""
 MAX_NUMBERS = 2**21
 """Outputs that are held at once. More are no faster, since they overflow the processor's cache."""
+BALANCING_POINTS_PER_DIM = 8
+"""The latest gradients that correct the whitening. Each costs d readings of the prior."""
 HEADROOM = 3.0
 """How far a log-density may be predicted above the best one seen."""
 
@@ -50,7 +53,7 @@ class Prediction(NamedTuple):
     smooth: Float[np.ndarray, " n"]
     points: Float[np.ndarray, "n inputs"]
     distance: Float[np.ndarray, " n"]
-    """To the nearest evaluation."""
+    """To the nearest evaluation, over the trend's reach."""
 
     def penalty(self, leeway: Any = 0.0) -> Float[np.ndarray, " n"]:
         return extrapolation_penalty(self.distance, self.points, leeway)
@@ -92,6 +95,8 @@ class Emulator:
 
         The hyperparameters are tuned from `guess` for at most `max_steps`: with 0, not at all.
         """
+        if unit == 1:
+            whitening = _balanced(posterior, data, whitening)
         excess = excess_depth(posterior, data, whitening, unit)
         # Among equals the newest come first, since they were chosen to mend the last fit.
         ranked = np.lexsort((-np.arange(len(excess)), excess))[:MAX_TREND_POINTS]
@@ -198,7 +203,7 @@ class Emulator:
             own = positions[rows]
             whole.smooth[rows] = self.shortcut(own) if self.shortcut else self._smooth(own, points)
             whole.points[rows] = points
-            whole.distance[rows] = self.trend.distance(points)
+            whole.distance[rows] = self.trend.distance(points) / self.trend.reach
         return whole
 
     def __call__(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
@@ -223,6 +228,25 @@ class Emulator:
             outputs = self.compression.expansion(values[rows]) if self.compression else values[rows]
             parts.append(self.posterior.logdensity(positions[rows], outputs.reshape(-1, *shape)))
         return np.concatenate(parts)
+
+
+def _balanced(posterior: Posterior, data: Data, whitening: Whitening) -> Whitening:
+    """In many dimensions, a log-density's gradients whiten it better than particles can."""
+    if posterior.has_simulator or posterior.dim <= FEW_DIMS or not data.gradients.size:
+        return whitening
+    is_live = excess_depth(posterior, data, whitening) == 0
+    data = data.select(is_live & np.isfinite(data.gradients).all(axis=(1, 2)))
+    data = data.select(slice(-BALANCING_POINTS_PER_DIM * posterior.dim, None))
+    # The prior and the coordinates' Jacobian are cheap, so their slopes are taken by differences.
+    step, dim = 1e-4, posterior.dim
+    moved = data.positions[:, None] + step * np.r_[np.zeros((1, dim)), whitening.rows]
+    moved = moved.reshape(-1, dim)
+    cheap = posterior.logdensity(moved, np.zeros(len(moved))).reshape(-1, dim + 1)
+    with np.errstate(invalid="ignore"):
+        scores = data.gradients[:, 0] @ whitening.rows.T + (cheap[:, 1:] - cheap[:, :1]) / step
+    if (rows := np.isfinite(scores).all(axis=1)).sum() < dim:
+        return whitening
+    return whitening.balanced(whitening.whiten(data.positions[rows]), scores[rows])
 
 
 def excess_depth(

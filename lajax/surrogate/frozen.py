@@ -82,6 +82,9 @@ class Frozen(NamedTuple):
     def distance(self, owner: Int[Array, ""], point: Float[Array, " points"]) -> Float[Array, ""]:
         return self.of(owner, lambda patch: patch.trend.distance(point[None])[0])
 
+    def penalty(self, distance: Array, point: Float[Array, " points"]) -> Float[Array, ""]:
+        return extrapolation_penalty(distance / self.patches.trend.reach, point)
+
     def read(self, position: Float[Array, " full"]) -> tuple[Array, Array, Array, Array]:
         """The arguments of `logdensity` that follow `position`, by the trend alone."""
         owner, point = self.locate(position)
@@ -105,7 +108,7 @@ class Frozen(NamedTuple):
             )
         if self.patches.feasible is not None:
             is_possible &= self.of(owner, lambda patch: patch.feasible(point[None])[0]) > 0  # type: ignore[misc]
-        total += value - extrapolation_penalty(distance, point)
+        total += value - self.penalty(distance, point)
         return jnp.where(is_possible & ~jnp.isnan(total), total, -jnp.inf)
 
 

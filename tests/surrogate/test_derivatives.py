@@ -11,6 +11,7 @@ from lajax.surrogate.gp.iterative import Iterative
 from lajax.surrogate.gp.kronecker import Kronecker
 from lajax.surrogate.gp.likelihood import Misfit
 from lajax.surrogate.gp.regression import Hyperparameters, Observations, Regression
+from lajax.surrogate.gp.whitening import Whitening
 
 
 def observe(count, dim, seed=0):
@@ -151,3 +152,12 @@ def test_compressed_outputs_span_the_jacobian_of_a_single_evaluation():
     np.testing.assert_allclose(
         compression.expansion.basis.T @ compression.gradients(jacobian), jacobian
     )
+
+
+def test_gradients_whiten_a_gaussian_wherever_the_points_lie():
+    rng = np.random.default_rng(0)
+    rough = Whitening.of(rng.normal(size=(200, 20)))
+    cloud = 3 + rng.normal(size=(100, 20)) * np.linspace(1, 3, 20)
+    rows = rough.balanced(rough.whiten(cloud), -cloud @ rough.rows.T).rows
+    assert np.abs(np.linalg.eigvalsh(rough.rows.T @ rough.rows) - 1).max() > 0.5
+    np.testing.assert_allclose(rows.T @ rows, np.eye(20), atol=0.02)

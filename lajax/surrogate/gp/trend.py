@@ -18,6 +18,8 @@ from lajax.surrogate.gp.covariance import Covariance, features, squared_distance
 
 TRUSTED_DISTANCE = 1.5
 """Added to √d, the usual gap between points. Further trusts longer extrapolations."""
+REACH_WITH_SLOPES = 4 / 3
+"""With gradients the trend is right to one order more, and is trusted this many times as far."""
 BULK_RADIUS = 2.0
 """Times √d. Beyond it, the trusted distance grows with the radius. Lower covers a heavy tail with
 fewer points, and trusts the trend sooner."""
@@ -72,7 +74,13 @@ class Trend(NamedTuple):
     def distance(self, points: Float[Any, "a d"]) -> Float[Any, " a"]:
         """To the nearest point of the support."""
         xp = points.__array_namespace__()
-        return xp.sqrt(xp.abs(squared_distances(points, self.support).min(axis=1)) + 1e-30)
+        squares = xp.abs(squared_distances(points, self.support).min(axis=1))
+        return xp.sqrt(squares + 1e-30)
+
+    @property
+    def reach(self) -> float:
+        """A distance is divided by this for `extrapolation_penalty`."""
+        return 1.0 if self.slopes is None else REACH_WITH_SLOPES
 
 
 def extrapolation_penalty(distance: Any, points: Float[Any, "... d"], leeway: Any = 0.0) -> Any:

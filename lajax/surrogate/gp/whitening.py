@@ -7,6 +7,8 @@ from jaxtyping import Float
 
 THINNEST = 1e-15
 """The least eigenvalue of a correlation matrix that float64 can tell from zero."""
+MAX_CORRECTION = 2.5
+"""Of a variance, by `balanced`. That from 512 particles in 50 dimensions is off by up to 2.1."""
 
 
 class Whitening(NamedTuple):
@@ -48,6 +50,24 @@ class Whitening(NamedTuple):
         """This whitening, with a `share` of its covariance taken from `other`."""
         rows = np.r_[np.sqrt(1 - share) * self.rows, np.sqrt(share) * other.rows]
         return Whitening.spanned(self.center, rows)
+
+    def balanced(self, points: np.ndarray, scores: np.ndarray) -> "Whitening":
+        """Corrected until `points`, and the log-density's gradients there, are spread alike.
+
+        Both are given in this whitening. The covariance is the geometric mean of the points' and
+        the inverse of the gradients', which for a Gaussian is exact wherever the points lie.
+        """
+        # The identity keeps this whitening along directions that the points do not span.
+        of_points, of_scores = (
+            len(x) * np.cov(x.T, bias=True) + np.eye(x.shape[1]) for x in (points, scores)
+        )
+        values, vectors = np.linalg.eigh(of_scores)
+        root, inverse = (vectors * values**power @ vectors.T for power in (0.5, -0.5))
+        values, vectors = np.linalg.eigh(root @ of_points @ root)
+        mean = inverse @ (vectors * np.sqrt(np.abs(values))) @ vectors.T @ inverse
+        values, vectors = np.linalg.eigh(mean)
+        values = np.clip(values, 1 / MAX_CORRECTION, MAX_CORRECTION)
+        return Whitening.spanned(self.center, (vectors * np.sqrt(values)).T @ self.rows)
 
     def whiten(self, points: Float[Any, "... d"]) -> Float[Any, "... d"]:
         return (points - self.center) / self.scale @ self.inverse_axes
