@@ -10,11 +10,9 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from lajax.results.problems import Problem
+from lajax.results.thresholds import MAX_RHAT, MIN_ESS
 from lajax.target.coordinates import Box, emptiest_point
 
-MAX_RHAT = 1.01
-"""With `MIN_ESS`, the limits of Vehtari et al. (2021) for reporting a posterior."""
-MIN_ESS = 400
 MIN_WEIGHTS = 25
 """The fewest importance weights that give a Pareto k."""
 

@@ -21,6 +21,7 @@ from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.local.cache import Cache
 from lajax.surrogate.mixture import Mixture
 from lajax.surrogate.patch import Patch, Territory
+from lajax.surrogate.warp import Warp
 from lajax.target.coordinates import Box, Coordinates
 from lajax.target.coupling import Coupling
 from lajax.target.dataset import DataSet
@@ -45,7 +46,7 @@ FIELDS = {
         "problems notes derived_errors periods num_rounds num_workers worker_use calls_by_stage"
     ),
     "surrogate": "patches numbering anchor output_shape sources prior_factors functions structure",
-    "patch": "territory log_weight input_coordinates input_whitening trend feasible expansion",
+    "patch": "territory log_weight input_coordinates input_whitening trend feasible expansion warp",
     "territory": "coordinates whitening log_volume mixture",
     "coordinates": "box free kinds a b limits couplings",
     "box": "lower upper is_periodic",
@@ -56,6 +57,7 @@ FIELDS = {
     "covariance": "variances metric tilt",
     "feasible": "centers weights",
     "expansion": "offset basis",
+    "warp": "scales",
     "state": (
         "position logdensity gradient radius doubt num_steps level rng_key cache tuning cache_full "
         "model_failed structure"
@@ -103,6 +105,7 @@ def table(**more: type) -> dict[str, Record]:
         "covariance": Covariance,
         "feasible": FeasibleRegion,
         "expansion": Expansion,
+        "warp": Warp,
         "state": LAState,
         "cache": Cache,
         "moments": _Moments,

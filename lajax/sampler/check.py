@@ -1,5 +1,6 @@
 """The final check: call the model at draws that the surrogate has not seen, and beyond them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,32 +8,28 @@ from jaxtyping import Float
 from scipy.special import softmax
 
 from lajax.results.diagnostics import Check, compare, periods_of, unwrapped
+from lajax.results.thresholds import (
+    ALL_DRAWS,
+    DECISIVE,
+    FIRST_DRAWS,
+    MAX_IMPOSSIBLE,
+    MAX_MEAN_SHIFT,
+    MAX_TAIL_SHIFT,
+    MIN_WEIGHTED_ESS,
+    MONTE_CARLO_ERRORS,
+    NOISE_SLACK,
+)
 from lajax.sampler.learning.components import Components
 from lajax.sampler.learning.error import TAIL
+from lajax.sampler.learning.loop import Learner
 from lajax.sampler.learning.state import State
-from lajax.sampler.learning.tail_probes import BEYOND_DOUBT
+from lajax.sampler.learning.tail_probes import BEYOND_DOUBT, tail_probes
 from lajax.sampler.posterior import Data, Posterior
 from lajax.sampler.stages import BudgetSpent, Stage
 from lajax.surrogate.gp.design import most_informative
 
-FIRST_DRAWS, ALL_DRAWS = 12, 25
-"""The check ends after the first number of draws if they are decisive. Fewer cannot be judged."""
 NUM_PROBES = 2
 """The most further calls, where the surrogate is least sure that there is no mass."""
-DECISIVE = 0.65
-"""A spread of this share of its limit, at 12 draws, has one chance in twenty of hiding one
-above."""
-MAX_IMPOSSIBLE = 1
-"""An edge is only ever known to within a sliver, so one held-out draw may lie beyond it."""
-NOISE_SLACK = 1.6
-"""The spread of 12 noisy values exceeds this many times their true noise once in 400."""
-MAX_MEAN_SHIFT, MAX_TAIL_SHIFT = 0.07, 0.015
-"""How far a mean, in standard deviations, and the mass beyond a 5% quantile may move when the
-check's evaluations join the fit, besides `MONTE_CARLO_ERRORS` standard errors."""
-MONTE_CARLO_ERRORS = 3.5
-MIN_WEIGHTED_ESS = 200
-"""Importance draws that are worth fewer than this, as in many dimensions, can contradict
-nothing."""
 
 
 class HeldOut(NamedTuple):
@@ -45,6 +42,8 @@ class HeldOut(NamedTuple):
     """The most that the spread of the errors may be."""
     data: Data | None = None
     """The evaluations at those draws."""
+    probes: Data | None = None
+    """And those beyond them."""
 
     @property
     def is_too_small(self) -> bool:
@@ -56,7 +55,7 @@ class HeldOut(NamedTuple):
 
 
 def hold_out(
-    rng: np.random.Generator,
+    learner: Learner,
     posterior: Posterior,
     components: Components,
     draws: Float[np.ndarray, "n full"],
@@ -64,30 +63,34 @@ def hold_out(
     limit: float,
 ) -> Stage[HeldOut]:
     """Compare the model with what the chains used, the `predicted` log-density of each draw."""
-    order, outcome = (
-        rng.permutation(len(draws)),
-        HeldOut(compare(*np.empty((2, 0))), np.empty(0, int), limit),
+    order, data = learner.rng.permutation(len(draws)), posterior.data().select([])
+    outcome, spare = (
+        HeldOut(compare(*np.empty((2, 0))), order[:0], limit),
+        posterior.affordable - FIRST_DRAWS,
     )
-    probes = _probes(components, int(np.clip(posterior.affordable - FIRST_DRAWS, 0, NUM_PROBES)))
-    rows, actual, data = np.empty(0, int), np.empty(0), posterior.data().select([])
-    for size in FIRST_DRAWS, ALL_DRAWS:
-        new = order[len(rows) : int(min(size, len(rows) + posterior.affordable))]
+    if learner.defers_probes:
+        probes = _probes(components, int(np.clip(spare, 0, learner.batch_size // 3)), _tails)
+    else:
+        probes = _probes(components, int(np.clip(spare, 0, NUM_PROBES)), _outskirts)
+    probed = None
+    for size in np.unique(np.maximum([FIRST_DRAWS, ALL_DRAWS], learner.batch_size - len(probes))):
+        rows = order[: int(min(size, len(data.values) + posterior.affordable - len(probes)))]
+        if len(new := rows[len(data.values) :]) == 0:
+            break
         try:
             batch = yield from posterior.evaluate_user(np.r_[draws[new], probes])
-        except BudgetSpent:  # a retry took a call
+        except BudgetSpent:  # A retry took a call.
             break
-        heights = batch.logdensities - posterior.coordinates.log_jacobian(batch.positions)
-        rows, actual, probes = np.r_[rows, new], np.r_[actual, heights[: len(new)]], probes[:0]
-        data = data.join(batch.select(slice(len(new))))
+        data, probes = data.join(batch.select(slice(len(new)))), probes[:0]
+        probed = probed or batch.select(slice(len(new), None))
+        actual = data.logdensities - posterior.coordinates.log_jacobian(data.positions)
         kept = np.isfinite(actual) | (not posterior.irregularities.fails_at_random)
-        check, noise = (
-            compare(predicted[rows][kept], actual[kept]),
-            _noise_at(components, draws[rows]),
-        )
+        check = compare(predicted[rows][kept], actual[kept])
+        noise = NOISE_SLACK * _noise_at(components, draws[rows])
         outcome = HeldOut(
-            check, rows[kept], float(np.hypot(limit, NOISE_SLACK * noise)), data.select(kept)
+            check, rows[kept], float(np.hypot(limit, noise)), data.select(kept), probed
         )
-        is_decisive = check.error_spread <= np.hypot(DECISIVE * limit, NOISE_SLACK * noise)
+        is_decisive = check.error_spread <= np.hypot(DECISIVE * limit, noise)
         if is_decisive and not check.num_impossible and not outcome.is_too_small:
             break
     return outcome
@@ -95,17 +98,18 @@ def hold_out(
 
 def shifted_parameters(
     components: Components, draws: Float[np.ndarray, "n full"], least_ess: float
-) -> list[str]:
+) -> list[str] | None:
     """Those whose draws disagree with importance sampling of `components`.
 
     The two share no random numbers, and `components` may have been fitted to more. So this finds
     both a tail that the check has just uncovered, and a lobe that the chains never entered.
+    None if the importance draws are worth too few to tell.
     """
     posterior = components.members[0].state.posterior
     box, free = posterior.coordinates.box, posterior.coordinates.free
     weights = softmax(np.concatenate(components.log_weights))
     if weights @ weights > 1 / MIN_WEIGHTED_ESS:
-        return []
+        return None
     both = unwrapped(
         np.concatenate([draws, *(component.positions for component in components.members)]),
         periods_of(box),
@@ -129,12 +133,18 @@ def shifted_parameters(
     return [name for name, shifted in zip(posterior.names, is_shifted, strict=True) if shifted]
 
 
-def _probes(components: Components, count: int) -> Float[np.ndarray, "count full"]:
-    """Points on the outskirts of the components, the heaviest first, where mass may have been
-    missed."""
+def _probes(
+    components: Components, count: int, choose: Callable[[State, int], np.ndarray]
+) -> Float[np.ndarray, "n full"]:
+    """Points at which mass may have been missed, shared among the components, heaviest first."""
     states = [components.members[index].state for index in np.argsort(-components.log_masses)]
     counts = np.bincount(np.arange(count) % len(states), minlength=len(states))
-    return np.concatenate(list(map(_outskirts, states, counts)))
+    return np.concatenate(list(map(choose, states, counts)))
+
+
+def _tails(state: State, count: int) -> Float[np.ndarray, "n full"]:
+    probes = state.posterior.to_user(tail_probes(state, count))
+    return np.r_[probes, _outskirts(state, count - len(probes))]
 
 
 def _outskirts(state: State, count: int) -> Float[np.ndarray, "count full"]:

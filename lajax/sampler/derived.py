@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from lajax.results.diagnostics import periods_of, unwrapped
+from lajax.results.thresholds import MAX_DERIVED_ERROR
 from lajax.sampler.learning.components import Components
 from lajax.surrogate.patch import owners
 from lajax.surrogate.piecewise import Prediction, predict
 
-MAX_ERROR = 0.2
-"""In the quantity's posterior standard deviations. Errors of this size that change sign from draw
-to draw widen its posterior by a fiftieth."""
 HARMLESS_SHARE = 0.005
 """This share of the draws may be on the wrong side of a jump, however rare the event beyond it,
 or of the edge of a region of NaN. It is about the Monte Carlo error of a probability."""
@@ -32,11 +31,14 @@ def approximate(
     evaluator, inputs_of = posterior.evaluator, posterior.density.inputs_rows
     if not (quantities := evaluator.derived):
         return Derived({}, {})
+    # A quantity is smooth round a periodic input's circle, so that is cut where the draws are few.
+    periods = periods_of(posterior.input_coordinates.box)
+    inputs = unwrapped(inputs_of(np.r_[pooled, evaluator.positions]), periods)
     return at_draws(
         quantities,
-        inputs_of(evaluator.positions),
+        inputs[len(pooled) :],
         posterior.describe(evaluator.positions, evaluator.values).logdensities,
-        inputs_of(pooled).reshape(*draws.shape[:2], -1),
+        inputs[: len(pooled)].reshape(*draws.shape[:2], -1),
         owners(components.territories, pooled),
         held_out,
         num_reused=len(evaluator.positions) - evaluator.num_evaluations,
@@ -53,7 +55,9 @@ class Derived(NamedTuple):
 
     @property
     def poor(self) -> dict[str, float]:
-        return {name: error for name, error in self.errors.items() if not error <= MAX_ERROR}
+        return {
+            name: error for name, error in self.errors.items() if not error <= MAX_DERIVED_ERROR
+        }
 
 
 def at_draws(
@@ -99,7 +103,7 @@ def at_draws(
         elif np.isin(flat[rows], [0, 1]).all():
             beyond = pooled < inputs[rows].min(axis=0), pooled > inputs[rows].max(axis=0)
             unseen = np.mean(beyond, axis=1).max() / MAX_UNSEEN
-            errors[name] = max(errors[name], MAX_ERROR * float(unseen) ** 0.5)
+            errors[name] = max(errors[name], MAX_DERIVED_ERROR * float(unseen) ** 0.5)
     return Derived(found, errors, tuple(constant))
 
 
@@ -113,7 +117,7 @@ def _error(found: Prediction) -> float:
     finite = np.ma.masked_invalid(found.values)
     variance = finite.var(axis=0).filled(0) + (1e-9 * abs(finite).max(axis=0).filled(0)) ** 2
     defined = np.maximum(finite.count(axis=0) / len(finite), HARMLESS_SHARE)
-    allowed = MAX_ERROR**2 / HARMLESS_SHARE
+    allowed = MAX_DERIVED_ERROR**2 / HARMLESS_SHARE
     with np.errstate(over="ignore"):
         smooth, jumps = np.array(found[1:3]) / defined / (variance + 1e-300)
     squares = smooth + np.minimum(jumps, allowed * found.misplaced) + allowed * found.misdefined

@@ -84,5 +84,6 @@ class Driver:
             values = evaluator.values[-done:]
         if added := len(evaluator.positions) - known:
             self.calls_by_stage.update(request.stages[:done][-added:])
+            self._progress.workers(evaluator.num_rounds, evaluator.num_workers)
             self._progress.round(*request.status)
         return values

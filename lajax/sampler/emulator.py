@@ -23,6 +23,7 @@ from lajax.surrogate.gp.regression import Hyperparameters, Observations, Regress
 from lajax.surrogate.gp.trend import Trend, extrapolation_penalty
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.patch import Patch, Territory
+from lajax.surrogate.warp import Warp
 
 MAX_TREND_POINTS = 3072
 """The fit costs their number cubed. Evaluations beyond these serve the local polynomials."""
@@ -74,6 +75,8 @@ class Emulator:
     """If there are many outputs, the trend is of these components of them."""
     heights: Float[np.ndarray, " fitted"]
     """The log-density at each of the regression's observations."""
+    warp: Warp | None
+    """Applied to a simulator's outputs before all else."""
     feasible: FeasibleRegion | None = None
     owns: Callable[[np.ndarray], np.ndarray] | None = None
     """Which positions, in the user's units, belong to this component and to no other."""
@@ -90,6 +93,7 @@ class Emulator:
         unit: float = 1.0,
         headroom: float = HEADROOM,
         max_steps: int | None = None,
+        warp: Warp | None = None,
     ) -> "Emulator":
         """Fit to `data`, whose log-density varies by about `unit` over a whitened unit.
 
@@ -112,6 +116,10 @@ class Emulator:
         gradients = None
         if used.gradients.size and np.isfinite(used.gradients).all(axis=(1, 2)).any():
             gradients = used.gradients @ whitening.rows.T
+        if warp is not None:
+            typical = np.median(warp.slope(highest.values.reshape(-1, values.shape[1])), axis=0)
+            gradients = None if gradients is None else gradients * warp.slope(values)[..., None]
+            values, weights = warp(values), weights / typical
         if values.shape[1] > (MANY_OUTPUTS if gradients is None else MANY_OUTPUTS_WITH_GRADIENTS):
             compression = Compression.fit(values, weights, excess[fitted], gradients)
             gradients = None if gradients is None else compression.gradients(gradients)
@@ -131,7 +139,7 @@ class Emulator:
         ceiling = np.inf if posterior.has_simulator else values.max() + headroom
         trend = regression.trend(values, ceiling, gradients)
         emulator = cls(
-            posterior, whitening, regression, trend, fitted, compression, used.logdensities
+            posterior, whitening, regression, trend, fitted, compression, used.logdensities, warp
         )
         return emulator.with_feasibility(data, unit)
 
@@ -165,6 +173,7 @@ class Emulator:
             self.trend,
             self.feasible,
             self.compression and self.compression.expansion,
+            self.warp,
         )
 
     def points(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n inputs"]:
@@ -206,7 +215,9 @@ class Emulator:
             whole.distance[rows] = self.trend.distance(points) / self.trend.reach
         return whole
 
-    def __call__(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
+    def __call__(
+        self, positions: Float[np.ndarray, "n d"], bar: Any = None
+    ) -> Float[np.ndarray, " n"]:
         prediction = self.predict(positions)
         return prediction.smooth - prediction.penalty()
 
@@ -215,6 +226,7 @@ class Emulator:
     ) -> Float[np.ndarray, "n components"]:
         """What the trend leaves of the model's `values` at `points`."""
         flat = values.reshape(len(points), -1)
+        flat = self.warp(flat) if self.warp else flat
         return (self.compression(flat) if self.compression else flat) - self.trend(points)
 
     def _smooth(self, positions: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -226,6 +238,7 @@ class Emulator:
         step = max(1, MAX_NUMBERS // math.prod(shape))
         for rows in (slice(start, start + step) for start in range(0, len(points), step)):
             outputs = self.compression.expansion(values[rows]) if self.compression else values[rows]
+            outputs = self.warp.undo(outputs) if self.warp else outputs
             parts.append(self.posterior.logdensity(positions[rows], outputs.reshape(-1, *shape)))
         return np.concatenate(parts)
 

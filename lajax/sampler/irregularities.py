@@ -43,9 +43,9 @@ def with_noise_at(
 ) -> Stage[Posterior]:
     """Measure the model's noise at one evaluated `site`. A deterministic model costs one call."""
     position, height = site.user_positions[0], site.logdensities[0]
-    nudged = _nudged(posterior, position, scale, 1 + NUM_NUDGES)
+    beside = nudged(posterior, position, scale, 1 + NUM_NUDGES)
     try:
-        heights = np.r_[height, (yield from posterior.evaluate_user(nudged[:1])).logdensities]
+        heights = np.r_[height, (yield from posterior.evaluate_user(beside[:1])).logdensities]
         if not SUSPICIOUS < np.ptp(heights) < np.inf:
             return (
                 posterior.having(noise=0.0, is_random=False)
@@ -58,7 +58,7 @@ def with_noise_at(
         heights = np.r_[
             heights,
             repeats.logdensities,
-            (yield from posterior.evaluate_user(nudged[1:])).logdensities,
+            (yield from posterior.evaluate_user(beside[1:])).logdensities,
         ]
     except BudgetSpent:
         return posterior
@@ -83,9 +83,9 @@ def inspect(
     if (
         irregularities.floor is None
         and not done.quantum
-        and (floor := _floor(posterior, data)) is not None
+        and (level := floor(posterior, data)) is not None
     ):
-        return posterior.having(floor=floor), done
+        return posterior.having(floor=level), done
     failures = data.select(
         data.failed & may_call(posterior.density, posterior.coordinates.box, data.user_positions)
     )
@@ -118,20 +118,24 @@ def with_stated_noise(posterior: Posterior, data: Data) -> Posterior:
     return posterior.having(noise=noise * (noise > NEGLIGIBLE_NOISE))
 
 
-def plateau(data: Data) -> Any:
-    """The value that the model returned at all of `data`, if there is one; else None."""
-    values = data.values[~data.failed]
+def plateau(posterior: Posterior, data: Data) -> Any:
+    """The value that the model returns wherever it is highest, if that is one value; else None.
+
+    A likelihood that levels off has values just below its plateau. A floor or a penalty has none.
+    """
+    data = data.select(data.logdensities > -np.inf)
+    prior = posterior.density.logprior_rows(data.user_positions)
+    heights = data.logdensities - prior - posterior.coordinates.log_jacobian(data.positions)
+    values = data.values[heights >= heights.max() - posterior.depth]
     return values[0] if len(values) > MIN_TIES and np.all(values == values[0]) else None
 
 
-def _nudged(
-    posterior: Posterior, position: np.ndarray, scale: np.ndarray, count: int
-) -> np.ndarray:
+def nudged(posterior: Posterior, position: np.ndarray, scale: np.ndarray, count: int) -> np.ndarray:
     box = posterior.coordinates.box
     step = 2 * np.spacing(np.abs(position)) + NUDGE * np.nan_to_num(scale)
     step = np.where(position + count * step <= box.upper, step, -step)
-    nudged = box.clip(position + np.outer(np.arange(1, count + 1), step))
-    return nudged[may_call(posterior.density, box, nudged)]
+    moved = box.clip(position + np.outer(np.arange(1, count + 1), step))
+    return moved[may_call(posterior.density, box, moved)]
 
 
 def _quantum(posterior: Posterior, data: Data) -> float:
@@ -147,7 +151,7 @@ def _quantum(posterior: Posterior, data: Data) -> float:
     return float(gaps.min()) * is_regular
 
 
-def _floor(posterior: Posterior, data: Data) -> Any:
+def floor(posterior: Posterior, data: Data) -> Any:
     """A value far below the top that the model returns whichever parameter is changed."""
     depths = data.logdensities.max() - data.logdensities
     deep = data.select(np.isfinite(depths) & (depths > posterior.depth + FLOOR_DEPTH))
@@ -163,9 +167,9 @@ def _floor(posterior: Posterior, data: Data) -> Any:
 def _recovers(emulator: Emulator, failures: Data, scale: np.ndarray) -> Stage[bool]:
     """Whether the model works when it is called again beside the most central of `failures`."""
     radii = np.linalg.norm(emulator.points(failures.positions), axis=1)
-    nudged = _nudged(emulator.posterior, failures.user_positions[radii.argmin()], scale, 1)
+    beside = nudged(emulator.posterior, failures.user_positions[radii.argmin()], scale, 1)
     try:
-        again = yield from emulator.posterior.evaluate_user(nudged)
+        again = yield from emulator.posterior.evaluate_user(beside)
     except BudgetSpent:
         return False
     return not again.failed.all()

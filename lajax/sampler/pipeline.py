@@ -1,49 +1,30 @@
-"""The stages of `sample`: tune, run, check; and again for as long as the check finds more to do."""
+"""The stages of `sample`, in the order of docs/algorithm.md: warm up, draw, check, and report."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
-from lajax.results.completion import completed
-from lajax.results.diagnostics import MIN_ESS, Diagnostics, Mixing, measure_mixing, periods_of
-from lajax.results.problems import Problem
+from lajax.results.diagnostics import Mixing, measure_mixing
 from lajax.results.result import Result
-from lajax.results.surrogate import Surrogate
-from lajax.sampler import derived, verdict
+from lajax.results.thresholds import MIN_ESS, SLACK
+from lajax.sampler import importance, verdict
 from lajax.sampler.chains.chains import MAX_THIN, draw, start_chains
-from lajax.sampler.check import HeldOut, hold_out, shifted_parameters
-from lajax.sampler.evidence import log_evidence
+from lajax.sampler.check import hold_out
 from lajax.sampler.learning.components import refitted
 from lajax.sampler.learning.error import Errors
-from lajax.sampler.modes import find_modes
+from lajax.sampler.learning.loop import NEARLY
+from lajax.sampler.outcome import Attempt, result_of
 from lajax.sampler.session import Session
 from lajax.sampler.stages import Stage, labelled
-from lajax.sampler.warmup import WarmUp, begin
-from lajax.surrogate.frozen import stacked
+from lajax.sampler.warmup import WarmUp, warm_up
 
 NOMINAL_DRAWS = 4000
 """With more draws than this, warm-up aims lower, so that bias falls with the Monte Carlo error."""
-TIGHTENING = 0.75
-"""After a failed check, warm-up aims this much lower."""
-MAX_RETRIES = 5
-SLACK = 1.4
-"""Estimates of the error scatter, so a run is judged against this multiple of what it aimed for."""
+TIGHTENING, MAX_RETRIES = 0.75, 5
+"""After a failed check, warm-up aims this much lower, up to so many times."""
 WELL_MIXED = 1 / 3
-"""The chains are run again, thinned three times as much, if their ESS is below this share."""
-
-
-class Attempt(NamedTuple):
-    """One run of the chains, and how it stood up to the model."""
-
-    draws: Float[np.ndarray, "chain draw full"]
-    stats: dict[str, np.ndarray]
-    mixing: Mixing
-    held_out: HeldOut
-    problems: list[Problem]
-    """Those of the check."""
+"""The chains are run again, with more thinning, if their ESS is below this share of the draws."""
 
 
 @dataclass(frozen=True)
@@ -57,56 +38,53 @@ class Pipeline:
         return self.num_chains * self.num_draws
 
     def run(self) -> Stage[Result]:
-        """A failed check sends the run back to learning, with the checked points as new data."""
         posterior, settings = self.session[:2]
         aim = settings.aim.scaled(min(1, NOMINAL_DRAWS / self.total_draws) ** 0.5)
-        warmup, evaluator = (yield from begin(posterior, settings)), posterior.evaluator
-        for retries_left in reversed(range(MAX_RETRIES + 1)):
-            warmup = yield from warmup.learned(aim)
-            warmup, attempt = yield from self._attempt(warmup)
-            can_go_on = retries_left and warmup.posterior.affordable and not warmup.is_stuck
-            if attempt.problems and not attempt.held_out.is_too_small and can_go_on:
-                aim = aim.scaled(TIGHTENING)
-                continue
-            if warmup.has_more_to_explore:
-                warmup = yield from warmup.explored()
-            # The check and the exploring may have shown that more must be learned.
-            num_calls, num_components = len(evaluator.positions), len(warmup.components.members)
-            warmup = yield from warmup.learned(settings.aim.scaled(SLACK))
-            if (len(evaluator.positions), len(warmup.components.members)) == (
-                num_calls,
-                num_components,
-            ):
-                break
-            if not retries_left or not self._shifted(warmup, attempt.draws, attempt.mixing):
-                break
-        result = self._result(warmup, attempt)
-        return completed(result, self.session.model, warmup.posterior.density, settings.region.box)
+        # A wide check teaches as much as a round of learning, so it takes the last one's place.
+        first_aim = aim.scaled(NEARLY if settings.is_wide else 1)
+        warmup = yield from warm_up(posterior, settings, first_aim, defers_probes=settings.is_wide)
+        attempt = None
+        if not warmup.needs_exact_weights(aim):
+            warmup, attempt = yield from self._drawn_and_checked(warmup, aim)
+        if warmup.needs_exact_weights(aim, has_failed_check=bool(attempt and attempt.has_failed)):
+            attempt = (
+                yield from labelled(self._weighted(warmup), "Weighting by the model")
+            ) or attempt
+        if attempt is None:
+            warmup, attempt = yield from self._drawn_and_checked(warmup, aim)
+        return result_of(self.session, warmup, attempt)
 
-    def _attempt(self, warmup: WarmUp) -> Stage[tuple[WarmUp, Attempt]]:
-        settings, progress, rng = self.session.settings, self.session.progress, warmup.learner.rng
-        progress.stage("Sampling")
-        draws, stats, mixing = yield from labelled(self._draw(warmup), "Sampling")
-        pooled, posterior = (
-            draws.reshape(self.total_draws, -1),
-            replace(warmup.posterior, reserve=np.inf if warmup.start.fault else 0),
-        )
-        limit, known = (
-            settings.tolerance or SLACK * settings.aim.logdensity,
-            len(posterior.evaluator.positions),
-        )
-        held_out = yield from labelled(
-            hold_out(rng, posterior, warmup.components, pooled, stats["lp"].ravel(), limit),
-            "Checking",
-        )
-        if len(posterior.evaluator.positions) > known and held_out.data is not None:
-            warmup = warmup._replace(components=refitted(rng, warmup.components, held_out.data))
-        problems = verdict.check_problems(held_out, self._shifted(warmup, draws, mixing))
-        return warmup, Attempt(draws, stats, mixing, held_out, problems)
+    def _drawn_and_checked(self, warmup: WarmUp, aim: Errors) -> Stage[tuple[WarmUp, Attempt]]:
+        """A failed check sends the run back to learning, with the checked points as new data."""
+        settings, attempt = self.session.settings, None
+        for retries_left in reversed(range(MAX_RETRIES + 1)):
+            was_early = warmup.learner.defers_probes and warmup.relative_error(aim) > 1
+            draws, stats, mixing = yield from labelled(self._draw(warmup), "Sampling")
+            if attempt is None:
+                warmup, attempt = yield from labelled(
+                    self._check(warmup, draws, stats, mixing), "Checking"
+                )
+            else:  # The surrogate has passed the check, and has only learned more since.
+                attempt = Attempt(draws, stats, mixing, attempt.held_out, np.empty(0, int))
+            attempt = attempt.compared_with(warmup.components)
+            if warmup.is_stuck or not retries_left:
+                break
+            if attempt.has_failed and warmup.posterior.affordable:
+                aim, attempt = aim.scaled(TIGHTENING), None
+                warmup = yield from warmup.learned(aim)
+                continue
+            # The check's points may have shown that more must be learned.
+            warmup = yield from warmup.learned(aim if was_early else settings.aim.scaled(SLACK))
+            attempt = attempt.compared_with(warmup.components)
+            if not (was_early or attempt.shifted):
+                break
+        assert attempt is not None
+        return warmup, attempt
 
     def _draw(self, warmup: WarmUp) -> Stage[tuple[np.ndarray, dict[str, np.ndarray], Mixing]]:
         """Run the chains, and again with more thinning if that is all they lack."""
         session, posterior = self.session, warmup.posterior
+        session.progress.stage("Sampling")
         # A few more points cannot mend a surrogate that warm-up had to give up on.
         is_hopeless = bool(
             verdict.warmup_problems(warmup.account(session.settings.aim.scaled(SLACK)))
@@ -127,60 +105,30 @@ class Pipeline:
                 return draws, stats, mixing
             chains = chains._replace(thin=min(3 * chains.thin, MAX_THIN))
 
-    def _shifted(self, warmup: WarmUp, draws: np.ndarray, mixing: Mixing) -> list[str]:
-        if not mixing.passed:  # Then they say too little to disagree with anything.
-            return []
-        return shifted_parameters(
-            warmup.components, draws.reshape(self.total_draws, -1), mixing.least_ess
+    def _check(
+        self, warmup: WarmUp, draws: np.ndarray, stats: dict[str, np.ndarray], mixing: Mixing
+    ) -> Stage[tuple[WarmUp, Attempt]]:
+        """Call the model at held-out draws, and then fit the surrogate to those too."""
+        settings, learner = self.session.settings, warmup.learner
+        posterior = replace(warmup.posterior, reserve=np.inf if warmup.fault else 0)
+        limit = settings.tolerance or SLACK * settings.aim.logdensity
+        pooled, predicted = draws.reshape(self.total_draws, -1), stats["lp"].ravel()
+        held_out = yield from hold_out(
+            learner, posterior, warmup.components, pooled, predicted, limit
         )
+        if held_out.data is not None:
+            components = refitted(learner, warmup.components, held_out.data, held_out.probes)
+            warmup = warmup._replace(components=components)
+        warmup = warmup._replace(learner=replace(learner, defers_probes=False))
+        return warmup, Attempt(draws, stats, mixing, held_out, held_out.rows)
 
-    def _result(self, warmup: WarmUp, attempt: Attempt) -> Result:
-        settings, posterior, components = self.session.settings, warmup.posterior, warmup.components
-        layout, evaluator, aim = settings.region.layout, posterior.evaluator, settings.aim
-        account = warmup.account(aim.scaled(SLACK))
-        quantities = derived.approximate(components, attempt.draws, attempt.held_out.rows)
-        problems = verdict.warmup_problems(account)
-        if account.fault is None:
-            problems += verdict.check_problems(
-                attempt.held_out, self._shifted(warmup, attempt.draws, attempt.mixing)
-            )
-            problems += verdict.mixing_problems(attempt.mixing, self.total_draws)
-            problems += verdict.derived_problems(quantities)
-        evaluations = evaluator.evaluations()
-        values = evaluator.everything()[1].reshape(len(evaluations.values), -1)
-        diagnostics = Diagnostics(
-            attempt.mixing.rhat,
-            attempt.mixing.ess_bulk,
-            attempt.mixing.ess_tail,
-            **attempt.held_out.check._asdict(),
-            num_nan=int(np.isnan(values).any(axis=1).sum()),
-            problems=tuple(problems),
-            notes=(
-                *([] if problems else [_vouched(warmup.errors, settings.tolerance)]),
-                *verdict.notes(account),
-            ),
-            derived_errors=quantities.errors,
-            periods=periods_of(settings.region.box),
+    def _weighted(self, warmup: WarmUp) -> Stage[Attempt | None]:
+        """None if no weight came of it."""
+        rng, posterior = warmup.learner.rng, replace(warmup.posterior, reserve=0)
+        weighted = yield from importance.weigh(
+            rng, posterior, warmup.components, warmup.learner.batch_size
         )
-        pooled = attempt.draws.reshape(self.total_draws, -1)
-        return Result(
-            layout.unflatten(attempt.draws),
-            evaluator.num_evaluations,
-            evaluations,
-            diagnostics,
-            attempt.stats,
-            find_modes(warmup.learner.rng, components),
-            *log_evidence(components),
-            quantities.draws,
-            Surrogate.of(
-                stacked(components.pruned().patches()), posterior.density, posterior.sources, pooled
-            ),
-        )
-
-
-def _vouched(errors: Errors, tolerance: float | None) -> str:
-    text = (
-        f"The surrogate's likely error is {max(errors.mean, 0.01):.2f} standard deviations in a "
-        f"mean and {max(errors.quantile, 0.01):.2f} in a 5% or 95% quantile"
-    )
-    return f"{text}." if tolerance is None else f"{text}, and within {tolerance:g} in log-density."
+        if weighted.ess == 0:
+            return None
+        rows = weighted.resampled(rng, self.total_draws).reshape(self.num_chains, -1)
+        return Attempt.from_weights(weighted, rows, posterior)

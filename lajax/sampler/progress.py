@@ -28,6 +28,7 @@ class Progress:
         self._drawn_at = 0.0
         self._started_at = time.monotonic()
         self._stage, self._calls, self._accuracy = "Starting", _count_calls(0), ""
+        self._num_calls, self._rounds = 0, ""
         self._best, self._logged_stage, self._logged_at = "", "", 0.0
 
     def __enter__(self) -> Self:
@@ -52,18 +53,30 @@ class Progress:
             self._bar = None
 
     def calls(self, n: int) -> None:
-        self._calls = _count_calls(n)
+        self._num_calls, self._calls = n, _count_calls(n)
         if self._bar is not None:
             self._bar.set_postfix_str(self._calls + self._accuracy, refresh=False)
             self._redraw(self._bar)
 
+    def workers(self, num_rounds: int, num_workers: int) -> None:
+        if num_workers > 1 and num_rounds:
+            use = min(self._num_calls / (num_rounds * num_workers), 1)
+            rounds = f"{num_rounds:,} round{'s' * (num_rounds > 1)}"
+            self._rounds = f" in {rounds} ({use:.0%} of {num_workers:,} workers)"
+
     def round(
-        self, best_logdensity: float | None, error: float | None = None, aim: float | None = None
+        self,
+        best_logdensity: float | None,
+        error: float | None = None,
+        aim: float | None = None,
+        calls_needed: float | None = None,
     ) -> None:
         """Report a finished round. `error` is the surrogate's, and `aim` the error that will do."""
         self._accuracy = "" if error is None else f", error {error:.3g}"
         if error is not None and aim is not None:
             self._accuracy += f" (aim {aim:.3g})"
+        if calls_needed is not None:
+            self._accuracy += f", about {max(calls_needed, 0):,.0f} more to go"
         if best_logdensity is not None:
             self._best = f", best log-density {best_logdensity:.2f}"
         if self._bar is not None:
@@ -72,7 +85,8 @@ class Progress:
         if self._stage != self._logged_stage or now - self._logged_at >= LOG_SECONDS:
             self._logged_stage, self._logged_at = self._stage, now
             elapsed = tqdm.format_interval(now - self._started_at)
-            self._log(f"{self._stage}: {self._calls}{self._best}{self._accuracy} [{elapsed}]")
+            counts = f"{self._calls}{self._rounds}{self._best}{self._accuracy}"
+            self._log(f"{self._stage}: {counts} [{elapsed}]")
 
     def _log(self, line: str) -> None:
         if self._bar is not None:

@@ -104,4 +104,5 @@ def sample(
     with open_session(rng_key, model, initial_position, Options(**options)) as session:
         result = session.driver.run(Pipeline(session, *counts).run)
     verdict.warn(result.diagnostics.problems, "These draws")
+    verdict.warn_of_hints(result.diagnostics.notes)
     return result

@@ -8,21 +8,24 @@ import numpy as np
 
 from lajax.checks import as_key, check_count, check_number
 from lajax.models.evaluator import Evaluator
+from lajax.results.thresholds import (
+    LARGE_DIM,
+    LOGDENSITY_AIM,
+    MASS_AIM,
+    MEAN_AIM,
+    PLAIN_DIM,
+    QUANTILE_AIM,
+)
 from lajax.sampler.learning.error import Errors
 from lajax.sampler.options import Options
 from lajax.sampler.region import Region
 
 MIN_BATCH_SIZE = 4
 """Batches of 8 cost nearly a tenth more calls. Smaller ones refit more often."""
-CHECK_RESERVE = 16
+CHECK_RESERVE = 14
 """Calls of a budget that are kept for the first part of the final check, or a third if less."""
-DEFAULT_AIM = Errors(logdensity=0.35, mean=0.045, quantile=0.14, mass=0.06)
-"""Standard deviations of errors, set so that means come within 0.1 posterior standard deviations
-and quantiles within 0.2, Monte Carlo error included."""
-PLAIN_DIM, LARGE_DIM = 5, 20
-"""Past this many parameters the aims for the log-density and the mass rise in proportion to √d,
-since errors along many directions add up there and not in any one mean. Past the second figure they
-rise faster, as the means are right long before."""
+WIDE = 32
+"""From this batch size, one round has room for tail probes beside the learning or the check."""
 QUANTILE_PER_TOLERANCE = 0.4
 """A given tolerance also limits a quantile's likely error, to this many times itself."""
 
@@ -72,6 +75,8 @@ class Settings:
             )
         dim = np.sum(self.region.box.lower < self.region.box.upper)
         growth = max(1.0, dim / PLAIN_DIM) ** 0.5 * max(1.0, dim / LARGE_DIM) ** 0.25
-        return DEFAULT_AIM._replace(
-            logdensity=growth * DEFAULT_AIM.logdensity, mass=growth * DEFAULT_AIM.mass
-        )
+        return Errors(growth * LOGDENSITY_AIM, MEAN_AIM, QUANTILE_AIM, growth * MASS_AIM)
+
+    @property
+    def is_wide(self) -> bool:
+        return self.batch_size >= WIDE

@@ -24,6 +24,8 @@ class Status(NamedTuple):
     best_logdensity: float | None = None
     error: float | None = None
     aim: float | None = None
+    calls_needed: float | None = None
+    """The further calls that the stage expects to make."""
 
 
 class Request(NamedTuple):

@@ -11,10 +11,10 @@ from jaxtyping import PRNGKeyArray, PyTree
 from lajax.checks import check_count
 from lajax.kernel.base import LAMCMC
 from lajax.kernel.state import LAState
+from lajax.results.thresholds import SLACK
 from lajax.sampler import verdict
 from lajax.sampler.chains.chains import start_chains
 from lajax.sampler.options import Options, takes_options
-from lajax.sampler.pipeline import SLACK
 from lajax.sampler.session import open_session
 from lajax.sampler.warmup import WarmUp, warm_up
 from lajax.target.forward import ForwardModel
@@ -55,7 +55,7 @@ def tune(
     given = Options(**options)
     with open_session(rng_key, model, initial_position, given, is_checked=False) as session:
         aim = session.settings.aim
-        warmup = session.driver.run(lambda: warm_up(session.posterior, session.settings))
+        warmup = session.driver.run(lambda: warm_up(session.posterior, session.settings, aim))
         _check_precision(warmup)
         session.progress.stage("Tuning the chains")
         chains = start_chains(

@@ -4,19 +4,41 @@ import warnings
 
 import numpy as np
 
-from lajax.results.diagnostics import MAX_RHAT, MIN_ESS, Mixing
+from lajax.results.diagnostics import Mixing
 from lajax.results.problems import Kind, Problem
-from lajax.sampler.check import FIRST_DRAWS, MAX_IMPOSSIBLE, HeldOut
-from lajax.sampler.derived import MAX_ERROR, Derived
+from lajax.results.thresholds import (
+    FIRST_DRAWS,
+    MANY_MODES,
+    MAX_DERIVED_ERROR,
+    MAX_IMPOSSIBLE,
+    MAX_PARETO_K,
+    MAX_RHAT,
+    MIN_ESS,
+    MIN_IMPORTANCE_ESS,
+)
+from lajax.sampler import gradient_check
+from lajax.sampler.check import HeldOut
+from lajax.sampler.derived import Derived
+from lajax.sampler.faults import Fault
+from lajax.sampler.importance import Weighted
 from lajax.sampler.learning.components import MAX_COMPONENTS
+from lajax.sampler.learning.error import Errors
 from lajax.sampler.learning.loop import Report
 from lajax.sampler.warmup import Account
 
-MANY_MODES = 4
-"""If this many modes matter and more were still turning up, the list is taken to be incomplete."""
-
 MORE_CALLS = "Raise max_evaluations, and pass store= or evaluations= to keep what is paid for."
 GO_ON = "To go on regardless, set a larger max_evaluations and pass evaluations=result.evaluations."
+SIGN = (
+    "If the model returns a negative log-likelihood, a χ² or another cost, change its sign: lajax "
+    "needs the log-density, which is highest where the fit is best."
+)
+IN_A_CORNER = (
+    f"The posterior lies in a corner of the bounds, where the model's value is large. {SIGN}"
+)
+UNCOMPARED = (
+    "The draws could not be compared with importance sampling of the surrogate, which is too "
+    "inefficient here. So that check for missing mass was not made."
+)
 NARROWER = (
     "Narrow the prior or the bounds, break a symmetry by ordering parameters in logprior_fn, or "
     "use nested sampling."
@@ -33,9 +55,15 @@ def warn(problems: tuple[Problem, ...] | list[Problem], subject: str) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
+def warn_of_hints(notes: tuple[str, ...]) -> None:
+    """A guess at a mistake spoils no verdict, but should not wait to be read in a summary."""
+    if IN_A_CORNER in notes:
+        warnings.warn(IN_A_CORNER, stacklevel=4)
+
+
 def warmup_problems(account: Account) -> list[Problem]:
     if account.fault is not None:
-        return [_fault(account)]
+        return [_fault(account.fault)]
     found = [problem for report in account.reports for problem in _obstacle(report, account)][:1]
     if account.fails_at_random:
         text = (
@@ -60,19 +88,14 @@ def warmup_problems(account: Account) -> list[Problem]:
     return found
 
 
-def _fault(account: Account) -> Problem:
-    if account.fault == Kind.NEGATED:
-        text = (
-            "The log-density rises ever faster away from the start, like the wall of a bowl. The "
-            "model probably returns a negative log-likelihood, a χ² or another cost. Change its "
-            "sign: lajax needs the log-density, which is highest where the fit is best."
-        )
-        return Problem(text, Kind.NEGATED)
+def _fault(fault: Fault) -> Problem:
+    if fault.kind == Kind.NEGATED:
+        text = f"The log-density is shaped like a bowl: it rises ever faster, to {fault.level:.3g}."
+        return Problem(f"{text} {SIGN}", Kind.NEGATED)
     text = (
-        f"The model returned the same value, {account.plateau:g}, at every point around the start. "
-        "That looks like a constant penalty, a floor for impossible parameters, and the draws "
-        "would only show the prior. Start where the model works, and return -inf in place of a "
-        "penalty."
+        f"The model returned the same value, {fault.level:g}, wherever it was highest. That looks "
+        "like a constant penalty, or a floor under a density that underflows, and the draws would "
+        "only show the prior. Start where the model works, and return -inf in place of a penalty."
     )
     return Problem(text, Kind.FLOOR)
 
@@ -154,6 +177,21 @@ def check_problems(held_out: HeldOut, shifted: list[str]) -> list[Problem]:
     return found
 
 
+def weight_problems(weighted: Weighted) -> list[Problem]:
+    if weighted.has_passed:
+        return []
+    count = len(weighted.positions)
+    needed = float(f"{max(weighted.calls_needed, count):.2g}")
+    text = (
+        f"Warm-up gave up on the surrogate, and weights from the model at {count:,} points are "
+        f"worth {weighted.ess:.0f} draws (needed: {MIN_IMPORTANCE_ESS:,}), with a Pareto k of "
+        f"{weighted.check.pareto_k:.2f} (limit {MAX_PARETO_K}). Expect to need about {needed:,.0f} "
+        f"more calls. The density may be rough, or have very heavy tails. A ForwardModel needs far "
+        f"fewer calls. {GO_ON}"
+    )
+    return [Problem(text, Kind.GAVE_UP)]
+
+
 def mixing_problems(mixing: Mixing, num_draws: int) -> list[Problem]:
     if mixing.passed:
         return []
@@ -166,13 +204,13 @@ def mixing_problems(mixing: Mixing, num_draws: int) -> list[Problem]:
 
 
 def derived_problems(derived: Derived) -> list[Problem]:
-    remedy = "The parameters' draws are not affected. Lower tolerance, or compute it at the draws."
+    remedy = "The parameters' draws are not affected. Compute it at the draws, or lower tolerance."
     return [
         Problem(
             f"The derived quantity {name!r} is poorly approximated: "
             + (
-                f"it is off by {error:.2g} of its standard deviation at held-out draws (limit "
-                f"{MAX_ERROR})"
+                f"it may be off by {error:.2g} of its standard deviation (limit "
+                f"{MAX_DERIVED_ERROR}), as happens where one is rough, jumps, or is NaN in places"
                 if np.isfinite(error)
                 else "it is missing, or not finite, at too many evaluations"
             )
@@ -181,6 +219,30 @@ def derived_problems(derived: Derived) -> list[Problem]:
         )
         for name, error in derived.poor.items()
     ]
+
+
+def derived_notes(derived: Derived) -> list[str]:
+    return [
+        f"The derived quantity {name!r} had one value at every evaluation, so a rare other value "
+        "may have been missed."
+        for name in derived.constant
+    ]
+
+
+def vouched(errors: Errors, tolerance: float | None) -> str:
+    text = (
+        f"The surrogate's likely error is {max(errors.mean, 0.01):.2f} standard deviations in a "
+        f"mean and {max(errors.quantile, 0.01):.2f} in a 5% or 95% quantile"
+    )
+    return f"{text}." if tolerance is None else f"{text}, and within {tolerance:g} in log-density."
+
+
+def weighted_note(weighted: Weighted) -> str:
+    return (
+        f"The surrogate was not accurate enough, so the draws are resampled from "
+        f"{len(weighted.positions):,} points, weighted by the model itself. They are worth "
+        f"{weighted.ess:,.0f} independent draws. result.surrogate and result.modes are rough."
+    )
 
 
 def notes(account: Account) -> list[str]:
@@ -203,9 +265,16 @@ def notes(account: Account) -> list[str]:
             f"Made {searches}, from the start alone, so other modes may exist. To look further, "
             "give a prior or finite bounds with explore=True, or extra_starts."
         )
-    found = [scope]
+    found = [scope] + [IN_A_CORNER] * (account.is_in_a_corner and not account.fault)
+    if account.wrong_gradients:
+        found.append(gradient_check.note(account.wrong_gradients))
+    if names := account.missing_outputs:
+        listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
+        found.append(f"Outputs that were NaN at every point were left out: {listed}.")
     if account.plateau is not None and account.fault is None:
-        found.append(f"The model returned a constant, {account.plateau:g}, all around the start.")
+        found.append(
+            f"The model returned a constant, {account.plateau:g}, wherever it was highest."
+        )
     if account.quantum:
         found.append(f"The model's values are rounded to steps of {account.quantum:.2g}.")
     elif account.noise:

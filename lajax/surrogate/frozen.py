@@ -12,6 +12,7 @@ from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.trend import extrapolation_penalty
 from lajax.surrogate.mixture import Mixture
 from lajax.surrogate.patch import Patch
+from lajax.surrogate.warp import Warp
 from lajax.target.coupling import Coupling
 from lajax.target.density import Density
 
@@ -77,6 +78,8 @@ class Frozen(NamedTuple):
         """What the model would return, given the trend's kind of `value`."""
         if self.patches.expansion is not None:
             value = self.of(owner, lambda patch: patch.expansion(value))  # type: ignore[misc]
+        if self.patches.warp is not None:
+            value = self.of(owner, lambda patch: patch.warp.undo(value))  # type: ignore[union-attr]
         return value.reshape(self.density.output_shape)
 
     def distance(self, owner: Int[Array, ""], point: Float[Array, " points"]) -> Float[Array, ""]:
@@ -127,6 +130,7 @@ def stacked(patches: list[Patch]) -> Patch:
     supports = [len(patch.feasible.weights) for patch in patches if patch.feasible is not None]
     num_couplings = max(len(patch.territory.coordinates.couplings) for patch in patches)
     num_input_couplings = max(len(patch.input_coordinates.couplings) for patch in patches)
+    warps = [patch.warp for patch in patches if patch.warp is not None]
 
     def padded(patch: Patch) -> Patch:
         territory, trend, feasible = patch.territory, patch.trend, patch.feasible
@@ -163,6 +167,7 @@ def stacked(patches: list[Patch]) -> Patch:
             ),
             feasible=feasible,
             expansion=expansion,
+            warp=patch.warp or (Warp(0 * warps[0].scales) if warps else None),
         )
 
     return jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, patches))

@@ -10,7 +10,8 @@ MAX_COMPONENTS = 12
 POINTS_PER_PARAMETER = 6
 """Fewer would let components hug accidents of the cloud."""
 EM_STEPS = 8
-"""Of expectation-maximisation. A proposal need not be the best fit, only a close one."""
+"""Of expectation-maximisation on 512 points. A larger cloud can place components on a thin ridge,
+and gets more."""
 ANCHOR_SHARE, ANCHOR_WIDTH = 0.15, 0.6
 """The weight of components placed on given points, and their width against the nearest fitted one.
 More weight finds a lost lobe sooner, and wastes more proposals if there is none."""
@@ -31,7 +32,7 @@ class Mixture(NamedTuple):
         affordable = 2 * count // (POINTS_PER_PARAMETER * (dim + 1) * (dim + 2))
         seeds = rng.choice(cloud, int(np.clip(affordable, 1, MAX_COMPONENTS)), replace=False)
         shares = softmax(-((cloud - seeds[:, None]) ** 2).sum(axis=2), axis=0)
-        for _ in range(EM_STEPS if len(seeds) > 1 else 1):
+        for _ in range(int(EM_STEPS * max(1, count / 512) ** 0.5) if len(seeds) > 1 else 1):
             mixture = cls._from_shares(cloud, shares)
             shares = softmax(mixture._components(cloud), axis=0)
         return mixture

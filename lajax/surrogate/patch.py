@@ -13,6 +13,7 @@ from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.trend import Trend
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.mixture import Mixture
+from lajax.surrogate.warp import Warp
 from lajax.target.coordinates import Coordinates
 
 
@@ -49,6 +50,8 @@ class Patch(NamedTuple):
     feasible: FeasibleRegion | None
     expansion: Expansion | None = None
     """From the trend's values to a simulator's outputs, if they are compressed."""
+    warp: Warp | None = None
+    """What is then undone, if the trend is of warped outputs."""
 
     def points(self, inputs: Float[Any, "... inputs"]) -> Float[Any, "... points"]:
         """Where the trend is read for these inputs of the model."""

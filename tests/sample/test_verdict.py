@@ -6,10 +6,11 @@ import re
 
 import numpy as np
 import pytest
+from scipy import special
 
 import lajax
 from lajax.results.diagnostics import compare, measure_mixing
-from lajax.sampler import pipeline, verdict
+from lajax.sampler import importance, pipeline, verdict
 from lajax.sampler.check import HeldOut
 from lajax.sampler.learning import loop
 from lajax.sampler.learning.state import State
@@ -52,12 +53,37 @@ def test_an_improper_posterior_is_named_as_such(run):
     assert kinds(result)[0] == "improper" and result.num_evaluations < 500
 
 
-def test_warm_up_gives_up_on_a_rough_density(run, monkeypatch):
+def rough(height):
+    return lambda x: gaussian(x) + height * np.sin(70 * x[0]) * np.sin(60 * x[1])
+
+
+@pytest.fixture
+def impatient(monkeypatch):
     monkeypatch.setattr(loop, "PATIENCE", 0)
     monkeypatch.setattr(loop, "PATIENCE_PER_DIM", 0)
-    with pytest.warns(lajax.ConvergenceWarning, match="gave up"):
-        result = run(lambda x: gaussian(x) + 2 * np.sin(7 * x[0]) * np.sin(6 * x[1]), [1.0, 1.0])
-    assert kinds(result)[0] == "gave_up" and result.num_evaluations < 400
+
+
+@pytest.mark.filterwarnings("error")
+def test_where_no_surrogate_will_do_the_model_weights_the_draws(
+    run, impatient, assert_accurate, normals
+):
+    """The ripples are too fine to move a mean or a quantile, and only multiply the mass."""
+    result = run(rough(1.5), [1.0, 1.0])
+    assert_accurate(result.draws, normals[:, :2])
+    exact = np.log(2 * np.pi * special.i0(1.5 / 2) ** 2)
+    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_error < 0.15
+    assert "weighted by the model itself" in result.diagnostics.notes[0]
+    assert (
+        result.diagnostics.ess_bulk.max()
+        < result.diagnostics.calls_by_stage["Weighting by the model"]
+    )
+
+
+def test_weights_that_are_out_of_reach_say_how_many_calls_they_need(run, impatient, monkeypatch):
+    monkeypatch.setattr(importance, "MAX_CALLS", 500)
+    with pytest.warns(lajax.ConvergenceWarning, match=r"gave up.*about [\d,]+ more calls"):
+        result = run(rough(3), [1.0, 1.0])
+    assert kinds(result)[0] == "gave_up" and result.num_evaluations < 600
 
 
 def test_too_few_draws_are_not_converged(run):

@@ -109,7 +109,7 @@ def test_the_mixture_proposal_leaves_another_density_unchanged():
 def test_particles_find_a_lobe_that_they_have_lost_from_a_landmark():
     rng, around = np.random.default_rng(0), Whitening.spanned(np.zeros(2), np.eye(2))
 
-    def logdensity(x):
+    def logdensity(x, bar=None):
         return np.logaddexp(-0.5 * (x**2).sum(axis=1), -0.5 * ((x - 30) ** 2).sum(axis=1))
 
     particles = Particles.scatter(rng, logdensity, around, temperature=1.0)
@@ -123,7 +123,7 @@ def test_particles_find_a_lobe_that_they_have_lost_from_a_landmark():
 def test_particles_find_a_tempered_density_from_a_poor_start():
     rng, whitening = np.random.default_rng(0), Whitening.spanned(np.zeros(2), 5 * np.eye(2))
 
-    def logdensity(x):
+    def logdensity(x, bar=None):
         return -0.5 * ((x - 3) ** 2).sum(axis=1)
 
     particles = Particles.scatter(rng, logdensity, whitening, temperature=4.0)
@@ -162,6 +162,6 @@ def test_coordinates_are_undone_if_the_evaluations_after_them_are_far_too_deep(r
         before = steps.init(rng, posterior, Whitening.of(cloud), steps.Neighbourhood())
         evaluator(reach * rng.normal(size=(PROBATION, 2)))
         changed = steps.refit(before, posterior.using(plain.with_map(0, SINH, 0.0, 1.0)))
-        state, trials = reconsidered(changed, Trials(np.inf, before))
+        state, trials = reconsidered(rng, changed, Trials(np.inf, before))
     assert (state.posterior.coordinates.kinds[0] != SINH) == is_undone
     assert len(state.data.values) == 30 + PROBATION and trials.before is None

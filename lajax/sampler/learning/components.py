@@ -15,16 +15,18 @@ from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
 from lajax.results.problems import Kind
+from lajax.results.thresholds import NEGLIGIBLE_LOG_MASS, TOO_LOW
 from lajax.sampler.learning import state as steps
 from lajax.sampler.learning.error import Errors
 from lajax.sampler.learning.loop import Effort, Learner, Report, report
 from lajax.sampler.learning.particles import Particles
 from lajax.sampler.learning.state import Neighbourhood, State
+from lajax.sampler.learning.tail_probes import is_surprising
 from lajax.sampler.posterior import Data, Posterior
-from lajax.sampler.search.climb import LocalOptimum
-from lajax.sampler.search.findings import NEGLIGIBLE_LOG_MASS, Findings
-from lajax.sampler.search.searches import search_from
-from lajax.sampler.stages import Stage
+from lajax.sampler.search.explore import Explorer
+from lajax.sampler.search.optimum import LocalOptimum
+from lajax.sampler.stages import BudgetSpent, Stage
+from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.patch import Patch, Territory, owners
 
 MAX_COMPONENTS = 8
@@ -36,15 +38,16 @@ LIGHT, MAX_SLACK = 0.1, 3.0
 SHARED_MASS_AIM = 0.7
 """With several components, their masses set their weights, so the aim for those is this much
 lower."""
-TOO_LOW = 2.0
-"""An evaluation that the surrogate puts this much lower, beyond its noise, is not covered."""
 UNREACHED = 3.0
-"""Nor is an optimum at which the posterior exceeds the territories' density by e to this."""
+"""An optimum is not covered if there the posterior exceeds the territories' density by e to
+this."""
 NEGLIGIBLE_DESIGN_SHARE = 0.005
 """A point of the design that stands for less of the mass than this is let be."""
 MAX_ADOPTION_RADIUS = 30.0
 """An uncovered evaluation within this many standard deviations of a component is fitted as part of
 it."""
+NEAR = 6.0
+"""So is an optimum within this many along every parameter: it is on a branch of the same ridge."""
 MAX_ALARMS = 12
 """Uncovered evaluations that are followed up before the run gives in."""
 
@@ -145,15 +148,24 @@ class Components(NamedTuple):
 
 
 def cover(
-    learner: Learner, components: Components, findings: Findings, aim: Errors
+    learner: Learner, components: Components, explorer: Explorer, aim: Errors
 ) -> Stage[Components]:
     """Learn components until each is within its aim, and no optimum or evaluation is left out."""
     while True:
         components = yield from _improved(learner, components, aim)
-        optima = _open_optima(components, findings)
+        optima = _open_optima(components, explorer)
+        if (
+            optima
+            and components.members
+            and (index := _host(components, optima[0].position)) is not None
+        ):
+            near = [o.position for o in optima if _host(components, o.position) == index]
+            components = components._replace(followed=components.followed | {*map(bytes, near)})
+            components = yield from _relearned(learner, components, index, aim, *near)
+            continue
         if optima and _can_take(components, optima):
             components = yield from _with_component(
-                learner, _following(components, optima[0].position), optima[0], findings, aim
+                learner, _following(components, optima[0].position), optima[0], explorer, aim
             )
             continue
         if optima:
@@ -161,16 +173,7 @@ def cover(
             return components._replace(
                 uncovered=tuple(s.position for s in optima), num_too_many=too_many
             )
-        if reserved := [
-            i
-            for i, component in enumerate(components.members)
-            if len(component.state.neighbourhood.rivals) >= len(components.members)
-        ]:
-            components = yield from _relearned(
-                learner, components, reserved[0], aim
-            )  # An optimum that it made way for got no component.
-            continue
-        alarms = _uncovered_evaluations(components, findings)
+        alarms = _uncovered_evaluations(components, explorer)
         fresh = [alarm for alarm in alarms if alarm[0].tobytes() not in components.followed]
         is_stuck = (
             any(component.obstacle for component in components.members)
@@ -181,20 +184,28 @@ def cover(
         components = _following(components, fresh[0][0])._replace(
             num_alarms=components.num_alarms + 1
         )
-        components = yield from _answered(learner, components, *fresh[0], findings, aim)
+        components = yield from _answered(learner, components, *fresh[0], explorer, aim)
 
 
-def refitted(rng: np.random.Generator, components: Components, held_out: Data) -> Components:
-    """Take in the evaluations made since the components were learned, and test them at
-    `held_out`."""
-    owner = owners(components.territories, held_out.user_positions)
+def refitted(learner: Learner, components: Components, held_out: Data, probes: Data) -> Components:
+    """Test the components at the check's points, and then fit them to those too."""
+    territories, rng = components.territories, learner.rng
     for index, component in enumerate(components.members):
-        state = _among_rivals(components, index)
-        if (owner == index).any():
-            state = steps.record(state, state.posterior.converted(held_out.select(owner == index)))
+        state, effort = _among_rivals(components, index), component.effort
+        own, own_probes = (
+            state.posterior.converted(
+                data.select(owners(territories, data.user_positions) == index)
+            )
+            for data in (held_out, probes)
+        )
+        if is_surprising(state, own.join(own_probes)) and state.posterior.affordable:
+            effort = effort._replace(cloud_at_probes=None)
+        elif learner.defers_probes:
+            effort = effort._replace(cloud_at_probes=state.posterior.to_user(state.bulk.positions))
+        state = steps.record(state, own) if len(own.values) else state
         state, cloud = steps.settle(rng, steps.refit(state, state.posterior))
         components = _with(
-            components, index, _surveyed(rng, state, component.effort, cloud, component.obstacle)
+            components, index, _surveyed(rng, state, effort, cloud, component.obstacle)
         )
     return components
 
@@ -202,7 +213,9 @@ def refitted(rng: np.random.Generator, components: Components, held_out: Data) -
 def _improved(learner: Learner, components: Components, aim: Errors) -> Stage[Components]:
     for index, own_aim in enumerate(components.aims(aim) if components.members else []):
         component = components.members[index]
-        if component.state.shortfalls(own_aim) and not component.obstacle:
+        is_unprobed = component.effort.cloud_at_probes is None and not learner.defers_probes
+        is_due = component.state.shortfalls(own_aim) or is_unprobed
+        if is_due and not component.obstacle:
             learned = yield from learner.improve(
                 _among_rivals(components, index), component.effort, own_aim
             )
@@ -223,23 +236,14 @@ def _relearned(
 
 
 def _with_component(
-    learner: Learner, components: Components, optimum: LocalOptimum, findings: Findings, aim: Errors
+    learner: Learner, components: Components, optimum: LocalOptimum, explorer: Explorer, aim: Errors
 ) -> Stage[Components]:
     posterior, weight = optimum.posterior, 1.0
     if components.members:
         posterior = components.members[-1].state.posterior.using(posterior.coordinates)
         weight = softmax(np.r_[optimum.log_mass, components.log_masses])[0]
-    # Other optima keep this component off their ground, or one trend would have to serve two modes.
-    waiting = [
-        s
-        for s in findings.mattering
-        if s.is_top and s.position.tobytes() not in components.followed
-    ]
-    reserved = [
-        s.territory for s in waiting if not components.members or not _covers(components, s)
-    ]
-    is_alone = not components.members and len(findings.optima) == 1
-    neighbourhood = Neighbourhood((*components.territories, *reserved[:MAX_COMPONENTS]), is_alone)
+    is_alone = not components.members and len(explorer.optima) == 1
+    neighbourhood = Neighbourhood(tuple(components.territories), is_alone)
     state = steps.init(learner.rng, posterior, optimum.whitening, neighbourhood)
     learned = yield from learner.improve(
         state, Effort.on(state), _aim_for(aim, weight, len(components.members) + 1)
@@ -297,14 +301,14 @@ def _following(components: Components, position: np.ndarray) -> Components:
     return components._replace(followed=components.followed | {position.tobytes()})
 
 
-def _open_optima(components: Components, findings: Findings) -> list[LocalOptimum]:
+def _open_optima(components: Components, explorer: Explorer) -> list[LocalOptimum]:
     """Those that may hold mass and that no component covers, heaviest first."""
-    optima = [s for s in findings.optima if s.position.tobytes() not in components.followed]
+    optima = [s for s in explorer.optima if s.position.tobytes() not in components.followed]
     if not components.members:
         return optima[:1]
     total = logsumexp(components.log_masses)
     return [
-        s for s in optima if s.may_matter(total, findings.optima[0]) and not _covers(components, s)
+        s for s in optima if s.may_matter(total, explorer.optima[0]) and not _covers(components, s)
     ]
 
 
@@ -319,6 +323,18 @@ def _covers(components: Components, optimum: LocalOptimum) -> bool:
     return bool(
         optimum.user_logdensity - value < TOO_LOW + 3 * noise and value - proposed < UNREACHED
     )
+
+
+def _host(components: Components, position: np.ndarray) -> int | None:
+    """The component that an optimum lies within or next to, along every parameter, if any does."""
+    for index, component in enumerate(components.members):
+        state = component.state
+        plain = state.posterior.coordinates._replace(couplings=())
+        cloud = plain.from_user(state.posterior.to_user(state.bulk.positions))
+        is_near = np.abs(plain.from_user(position) - cloud.mean(axis=0)) < NEAR * cloud.std(axis=0)
+        if is_near.all() and not component.obstacle:
+            return index
+    return None
 
 
 def _can_take(components: Components, optima: list[LocalOptimum]) -> bool:
@@ -337,7 +353,7 @@ def _can_take(components: Components, optima: list[LocalOptimum]) -> bool:
 
 
 def _uncovered_evaluations(
-    components: Components, findings: Findings
+    components: Components, explorer: Explorer
 ) -> list[tuple[np.ndarray, bool]]:
     """Where the surrogate is too low and it may matter, highest first; and if the mass is broad."""
     log_masses = components.log_masses
@@ -351,7 +367,7 @@ def _uncovered_evaluations(
     draws = posterior.to_user(main.bulk.positions)
     typical = np.median(components.logdensity(draws) + plain.log_jacobian(plain.from_user(draws)))
     is_high = in_plain > typical + posterior.dim / 2 - posterior.depth + 2 * noise
-    shares = findings.design_log_volumes(data.user_positions) + heights - logsumexp(log_masses)
+    shares = _design_log_volumes(explorer, data.user_positions) + heights - logsumexp(log_masses)
     rows = np.flatnonzero(is_high | (shares > np.log(NEGLIGIBLE_DESIGN_SHARE) + 2 * noise))
     rows = rows[
         heights[rows] - components.logdensity(data.user_positions[rows]) > TOO_LOW + 4 * noise
@@ -361,12 +377,30 @@ def _uncovered_evaluations(
     ]
 
 
+def _design_log_volumes(
+    explorer: Explorer, positions: Float[np.ndarray, "n full"]
+) -> Float[np.ndarray, " n"]:
+    """Roughly the volume that each position stands for; -inf if it is not of the design."""
+    u, coordinates = explorer.pool.positions, explorer.posterior.coordinates
+    if len(u) <= 2 * u.shape[1] or not np.ptp(u, axis=0).all():
+        return np.full(len(positions), -np.inf)
+    each = Whitening.of(u).log_volume + u.shape[1] / 2 * np.log(12) - np.log(len(u))
+    known = dict(
+        zip(
+            map(bytes, explorer.pool.user_positions),
+            each + coordinates.log_jacobian(u),
+            strict=True,
+        )
+    )
+    return np.array([known.get(bytes(position), -np.inf) for position in positions])
+
+
 def _answered(
     learner: Learner,
     components: Components,
     position: np.ndarray,
     is_broad: bool,
-    findings: Findings,
+    explorer: Explorer,
     aim: Errors,
 ) -> Stage[Components]:
     """Fit an uncovered evaluation as part of its component, or give it a component of its own."""
@@ -376,9 +410,13 @@ def _answered(
     radius = np.linalg.norm(emulator.points(posterior.coordinates.from_user(position[None])))
     if radius < MAX_ADOPTION_RADIUS:
         return (yield from _relearned(learner, components, index, aim, position))
-    start = posterior.using(findings.optima[0].posterior.coordinates)
-    optimum, first = yield from search_from(
-        start, position, findings.steps_at(position), learner.batch_size
-    )
+    data = explorer.posterior.data()
+    site = data.select([(data.user_positions == position).all(axis=1).argmax()])
+    try:
+        optimum, first = yield from explorer.search_from(site, learner.batch_size)
+    except BudgetSpent:
+        return components._replace(
+            followed=components.followed - {position.tobytes()}, num_alarms=MAX_ALARMS
+        )
     optimum = first if is_broad or _covers(components, optimum) else optimum
-    return (yield from _with_component(learner, components, optimum, findings, aim))
+    return (yield from _with_component(learner, components, optimum, explorer, aim))

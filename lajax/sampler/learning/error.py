@@ -6,7 +6,7 @@ therefore has the variance aᵀCa, where aᵢ = mᵢ (g(xᵢ) - E g). Errors tha
 so it can be small when the log-density's own error is not.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -30,9 +30,9 @@ NOISY_BONUS = 3.0
 MAX_RISE, LIVE_DEPTH = 2.0, 2.5
 """Where the trend is a guess, optimism ends this far above the evaluations within reach. Those more
 than so many posterior depths down are left out, to save time."""
-CAUTION, GUESS = 1, 1.0
-"""The cautious density gives up this many predictive standard deviations, past the second figure.
-More keeps the bulk nearer the evaluations, and slows its spreading."""
+GUESS = 1.0
+"""The cautious density gives up what the predictive standard deviation has over this. Lower
+keeps the bulk nearer the evaluations, and slows its spreading."""
 TEMPERED_IN_SPREAD, TEMPERED_IN_SHIFT = 0.2, 0.7
 """The tempered particles' share of each estimate. They see tails better, and the bulk less well."""
 MAX_OPTIMISTIC_MASS = 2
@@ -54,24 +54,28 @@ TAIL = 0.05
 
 
 def optimistic(
-    emulator: Emulator, calibration: float, positions: Float[np.ndarray, "n d"]
+    emulator: Emulator, calibration: float, positions: Float[np.ndarray, "n d"], bar: Any = -np.inf
 ) -> Float[np.ndarray, " n"]:
     """The log-density as high as it may plausibly be. A tail cut short by a guess shows up here."""
-    prediction, sd = _with_sd(emulator, max(calibration, 1), positions, 0)
-    penalty = prediction.penalty(LEEWAY * np.maximum(1, (SURE / (sd + 1e-9)) ** 2))
+    prediction = emulator.predict(positions, 0)
     bonus = NOISY_BONUS if emulator.posterior.irregularities.noise else MAX_BONUS
+    sd = max(calibration, 1) * _sd(emulator, prediction, prediction.smooth + bonus > bar)
+    penalty = prediction.penalty(LEEWAY * np.maximum(1, (SURE / (sd + 1e-9)) ** 2))
     values = prediction.smooth - penalty + np.minimum(OPTIMISM * sd, bonus)
-    is_guess = sd > SURE
+    is_guess = (sd > SURE) & (values > bar)
     least = (prediction.smooth - prediction.penalty())[is_guess]
     most = np.maximum(_highest_credible(emulator, prediction.points[is_guess]), least)
     values[is_guess] = np.minimum(values[is_guess], most)
     return values
 
 
-def cautious(emulator: Emulator, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
+def cautious(
+    emulator: Emulator, positions: Float[np.ndarray, "n d"], bar: Any = -np.inf
+) -> Float[np.ndarray, " n"]:
     """The log-density, lowered where it is a guess, so that a phantom peak draws no particles."""
-    prediction, sd = _with_sd(emulator, 1.0, positions, -1)
-    return prediction.smooth - prediction.penalty() - CAUTION * np.maximum(sd - GUESS, 0)
+    prediction = emulator.predict(positions)
+    values = prediction.smooth - prediction.penalty()
+    return values - np.maximum(_sd(emulator, prediction, values > bar) - GUESS, 0)
 
 
 def _highest_credible(
@@ -85,13 +89,11 @@ def _highest_credible(
     return (heights - penalties).max(axis=1) + MAX_RISE
 
 
-def _with_sd(
-    emulator: Emulator, calibration: float, positions: np.ndarray, least_margin: float
-) -> tuple[Prediction, np.ndarray]:
-    prediction, sd = emulator.predict(positions, least_margin), np.zeros(len(positions))
-    rows = np.isfinite(prediction.smooth)
-    sd[rows] = calibration * emulator.regression.predictive_sd(prediction.points[rows])
-    return prediction, sd
+def _sd(emulator: Emulator, prediction: Prediction, is_needed: np.ndarray) -> np.ndarray:
+    """It is the dearest part of a prediction, so it is left at zero where it can decide nothing."""
+    sd = np.zeros(len(is_needed))
+    sd[is_needed] = emulator.regression.predictive_sd(prediction.points[is_needed])
+    return sd
 
 
 class Errors(NamedTuple):

@@ -5,6 +5,7 @@ square of those standardized residuals scales the regression's own uncertainty, 
 averaged over the posterior to estimate the error.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lajax.results.problems import Kind
-from lajax.sampler import irregularities
+from lajax.sampler import gradient_check, irregularities
 from lajax.sampler.emulator import MAX_TREND_POINTS
 from lajax.sampler.learning.error import Errors
 from lajax.sampler.learning.particles import Particles
@@ -61,6 +62,7 @@ class Effort(NamedTuple):
     """The particles, in the user's units, when their tail probes were tested; None after any
     surprise."""
     inspection: irregularities.Inspection = irregularities.Inspection()
+    num_gradients_tested: int = 0
 
     @classmethod
     def on(cls, state: State) -> "Effort":
@@ -89,6 +91,10 @@ class Learner:
 
     rng: np.random.Generator
     batch_size: int
+    num_taken: Callable[[], int] = int
+    """How many of the next round's workers other stages have taken."""
+    defers_probes: bool = False
+    """Whether the last test of the tails is left to the check, which has workers to spare."""
 
     def improve(
         self, state: State, effort: Effort, aim: Errors
@@ -98,39 +104,25 @@ class Learner:
             posterior, inspection = yield from irregularities.inspect(
                 state.emulator, state.data, effort.inspection
             )
-            effort = effort._replace(inspection=inspection)
+            posterior, tested = yield from gradient_check.in_posterior(
+                posterior, state.data, state.whitening, effort.num_gradients_tested
+            )
+            effort = effort._replace(inspection=inspection, num_gradients_tested=tested)
             if posterior is not state.posterior:
                 state = move(self.rng, refit(state._replace(standardized_residuals=()), posterior))
             obstacle = self._obstacle(state, effort, aim)
-            is_near = not state.shortfalls(aim.scaled(NEARLY))
-            if (
-                not obstacle
-                and is_near
-                and has_moved(state.posterior, effort.cloud_at_probes, state.bulk.positions)
-            ):
-                tested = self._probe_tails(state, effort)
-                state, effort = yield from labelled(tested, status=_status(state, aim))
-                continue
-            if obstacle or not state.shortfalls(aim):
+            if obstacle or self._is_done(state, effort, aim):
                 state, cloud = settle(self.rng, state)
-                is_moving = has_moved(state.posterior, effort.cloud_at_probes, state.bulk.positions)
-                if obstacle or not (state.shortfalls(aim) or is_moving):
+                if obstacle or self._is_done(state, effort, aim):
                     return state, effort, cloud, obstacle
             added = self._add_batch(state, effort, aim)
             state, effort = yield from labelled(added, status=_status(state, aim))
 
-    def _probe_tails(self, state: State, effort: Effort) -> Stage[tuple[State, Effort]]:
-        posterior = state.posterior
-        count = max(NUM_TAIL_PROBES, posterior.dim, self.batch_size)
-        positions = tail_probes(state, int(min(count, posterior.affordable)))
-        effort = effort._replace(cloud_at_probes=posterior.to_user(state.bulk.positions))
-        if len(positions) == 0:
-            return state, effort
-        num_tests = 0 if posterior.has_many_inputs else len(positions)
-        return (yield from self._evaluated(state, effort, positions, num_tests))
+    def _is_done(self, state: State, effort: Effort, aim: Errors) -> bool:
+        return not state.shortfalls(aim) and (self.defers_probes or not _is_unprobed(state, effort))
 
     def _next_size(self, state: State, effort: Effort, aim: Errors) -> int:
-        """A multiple of `batch_size`, if the budget allows."""
+        """What fills a whole number of rounds, if the budget allows."""
         posterior = state.posterior
         wanted = GROWTH * effort.num_asked * min(1 + effort.num_asked / DEAR_FITS, 2)
         if posterior.has_many_inputs:
@@ -138,21 +130,36 @@ class Learner:
         elif not state.shortfalls(aim.scaled(NEARLY)):
             wanted /= 2  # The end is near, and a large batch would overshoot it.
         multiple = max(1, round(max(wanted, posterior.dim / 2) / self.batch_size))
-        return int(min(multiple * self.batch_size, posterior.affordable))
+        size = multiple * self.batch_size - self.num_taken() % self.batch_size
+        return int(min(size, posterior.affordable))
 
     def _add_batch(self, state: State, effort: Effort, aim: Errors) -> Stage[tuple[State, Effort]]:
+        """Tail probes if they are due, points along any edge, and the least certain points."""
         posterior, size = state.posterior, self._next_size(state, effort, aim)
-        along_edge = np.empty((0, posterior.dim))
-        if state.has_open_edge(aim):
-            along_edge = _along_edge(state, size if len(state.shortfalls(aim)) == 1 else size // 2)
+        probes = along_edge = np.empty((0, posterior.dim))
+        count = max(NUM_TAIL_PROBES, posterior.dim, size // 4)
+        is_near = not state.shortfalls(aim.scaled(NEARLY))
+        if (is_near or 2 * count <= self.batch_size) and _is_unprobed(state, effort):
+            probes = tail_probes(state, int(min(count, posterior.affordable)))
+            effort = effort._replace(cloud_at_probes=posterior.to_user(state.bulk.positions))
+            if size <= count:
+                if len(probes) == 0:
+                    return state, effort
+                size = len(probes)
+        room = size - len(probes)
+        if room and state.has_open_edge(aim):
+            along_edge = _along_edge(state, room if len(state.shortfalls(aim)) == 1 else room // 2)
         # Among many inputs, the least certain points err more than the regression expects, and
         # would overstate the error of a typical draw. So there, plain draws make the test.
-        room = size - len(along_edge)
+        room -= len(along_edge)
         num_plain = min(room // 2 * posterior.has_many_inputs, len(state.bulk.positions))
         plain = self.rng.choice(state.bulk.positions, num_plain, replace=False)
         inside = np.r_[plain, most_uncertain(state, room - num_plain)]
         effort = effort._replace(num_asked=effort.num_asked + room - len(inside))
-        return self._evaluated(state, effort, np.r_[inside, along_edge], num_plain or len(inside))
+        num_tests = num_plain if posterior.has_many_inputs else len(inside) + len(probes)
+        return (
+            yield from self._evaluated(state, effort, np.r_[inside, probes, along_edge], num_tests)
+        )
 
     def _evaluated(
         self, state: State, effort: Effort, positions: np.ndarray, num_tests: int
@@ -169,8 +176,8 @@ class Learner:
                 effort = effort._replace(cloud_at_probes=None)
             state = record(state, batch)
         state = refit(state, posterior)
-        state, trials = reconsidered(state, effort.trials)
-        return move(self.rng, state), effort._replace(trials=trials)
+        state, trials = reconsidered(self.rng, state, effort.trials)
+        return state, effort._replace(trials=trials)
 
     def _obstacle(self, state: State, effort: Effort, aim: Errors) -> Kind | None:
         posterior = state.posterior
@@ -193,6 +200,10 @@ class Learner:
             if effort.num_asked >= max(patience, MIN_ROUNDS * self.batch_size)
             else None
         )
+
+
+def _is_unprobed(state: State, effort: Effort) -> bool:
+    return has_moved(state.posterior, effort.cloud_at_probes, state.bulk.positions)
 
 
 def _status(state: State, aim: Errors) -> Status:

@@ -14,7 +14,8 @@ from lajax.kernel.proposals import OPTIMAL_STEP
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.mixture import Mixture
 
-LogDensity = Callable[[Float[np.ndarray, "n d"]], Float[np.ndarray, " n"]]
+LogDensity = Callable[..., Float[np.ndarray, " n"]]
+"""Of positions. Given a bar for each too, it may return any lower value for those below theirs."""
 
 NUM_PARTICLES = 512
 """More see smaller shares of the mass, at a cost in proportion."""
@@ -124,8 +125,8 @@ class Particles(NamedTuple):
         proposals: np.ndarray,
         bias: np.ndarray | float,
     ) -> "Particles":
-        values = logdensity(proposals)
-        bar = self.logdensities - self.temperature * (rng.exponential(size=len(values)) + bias)
+        bar = self.logdensities - self.temperature * (rng.exponential(size=len(proposals)) + bias)
+        values = logdensity(proposals, bar)
         accept = values > bar
         return Particles(
             np.where(accept[:, None], proposals, self.positions),

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lajax.sampler import gaussianize
-from lajax.sampler.learning.state import State, refit
+from lajax.sampler.learning.state import State, move, refit
+from lajax.surrogate.warp import Warp
 from lajax.target.coordinates import WRAPPED, Coordinates
 
 LEAST_GAIN = 0.05
@@ -27,6 +28,8 @@ RETRIAL_GROWTH = 1.25
 PROBATION, ASTRAY = 16, 0.5
 """A change is undone if, of this many evaluations after it, this share are too deep to fit. A map
 can turn a gentle tail into a cliff, and the particles then run away from the evaluations."""
+RUNAWAY = 10.0
+"""It is undone at once if particles go this many times further than the evaluations had."""
 
 
 class Trials(NamedTuple):
@@ -36,25 +39,62 @@ class Trials(NamedTuple):
     """The number of evaluations at which other coordinates are next tried."""
     before: State | None = None
     """The state to go back to, while a change is on probation."""
+    next_warp_count: float = 0
+    """The same for the logarithms of a simulator's outputs."""
 
 
-def reconsidered(state: State, trials: Trials) -> tuple[State, Trials]:
-    """Undo a change of coordinates that has led astray, or try another if one is due."""
+def reconsidered(rng: np.random.Generator, state: State, trials: Trials) -> tuple[State, Trials]:
+    """Try other coordinates if that is due, move the particles, and undo a change gone astray."""
+    state, trials = _tried(state, trials)
+    state, before, count = move(rng, state), trials.before, len(state.data.values)
+    if before is None:
+        return state, trials
+    is_over = count >= len(before.data.values) + PROBATION
+    is_too_deep = (~state.emulator.fitted & ~state.data.failed)[len(before.data.values) :]
+    if _has_run_away(state, before) or (is_over and is_too_deep.mean() >= ASTRAY):
+        posterior = state.posterior.using(before.posterior.coordinates)
+        state = move(rng, refit(before._replace(neighbourhood=state.neighbourhood), posterior))
+        return state, trials._replace(next_count=RETRIAL_GROWTH * count, before=None)
+    return state, trials._replace(before=None if is_over else before)
+
+
+def _has_run_away(state: State, before: State) -> bool:
+    """Whether some particles are far beyond all that had been evaluated, in the user's units."""
+    seen, cloud = before.data.user_positions, state.posterior.to_user(state.bulk.positions)
+    is_far = np.abs(cloud - np.median(seen, axis=0)) > RUNAWAY * np.ptp(seen, axis=0)
+    is_read = np.isin(np.arange(seen.shape[1]), state.posterior.sources) | (
+        state.posterior.sources is None
+    )
+    return bool(is_far[:, is_read].any(axis=1).mean() > CROWDED)
+
+
+def _tried(state: State, trials: Trials) -> tuple[State, Trials]:
     count, before = len(state.data.values), trials.before
-    if before is not None and count >= len(before.data.values) + PROBATION:
-        is_too_deep = ~state.emulator.fitted & ~state.data.failed
-        if is_too_deep[len(before.data.values) :].mean() >= ASTRAY:
-            before = before._replace(neighbourhood=state.neighbourhood)
-            posterior = state.posterior.using(before.posterior.coordinates)
-            return refit(before, posterior), Trials(RETRIAL_GROWTH * count)
-        before = None
+    if count >= trials.next_warp_count:
+        state, trials = (
+            _with_best_warp(state),
+            trials._replace(next_warp_count=RETRIAL_GROWTH**2 * count),
+        )
     if count < trials.next_count:
         return state, trials._replace(before=before)
     best, was_turned_down = _with_best_coordinates(state)
     is_dear = was_turned_down or state.posterior.dim > gaussianize.MAX_COUPLED_DIM
     if before is None and best is not state:
         before = state
-    return best, Trials(is_dear * RETRIAL_GROWTH * count, before)
+    return best, trials._replace(next_count=is_dear * RETRIAL_GROWTH * count, before=before)
+
+
+def _with_best_warp(state: State) -> State:
+    """Take the logarithms of a simulator's outputs, or stop taking them, if that predicts
+    better."""
+    posterior = state.posterior
+    if not posterior.has_simulator or posterior.has_many_inputs or state.emulator.shortcut:
+        return state
+    warp = None if state.warp else Warp.logarithmic(state.data.values[state.emulator.fitted])
+    if warp is not None and (posterior.irregularities.noise or not warp.scales.any()):
+        return state
+    trial = refit(state._replace(warp=warp), posterior)
+    return trial if _log_error_ratio(state, trial) > LEAST_GAIN else state
 
 
 def _with_best_coordinates(state: State) -> tuple[State, bool]:

@@ -19,7 +19,10 @@ from lajax.surrogate.gp.regression import Hyperparameters
 from lajax.surrogate.gp.trend import squared_distances
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.patch import Territory, owners
+from lajax.surrogate.warp import Warp
 
+TUNING_WORK, MIN_TUNING_STEPS = 2000, 4
+"""A fit tunes the last one's hyperparameters for the first figure over its points, in steps."""
 DAMPING = 0.2
 """The share of the old whitening kept each round. More is steadier, and slower to open up."""
 EXTRA_TEMPERATURE, MAX_TEMPERATURE = 2.0, 3.0
@@ -83,6 +86,8 @@ class State(NamedTuple):
     particles are sent back there, lest they forget it before the model is asked."""
     step_size: float = 0.0
     """Of Hamiltonian moves, if the particles make them."""
+    warp: Warp | None = None
+    """Of a simulator's outputs, if their logarithms are the smoother."""
     estimate: ErrorEstimate = None  # type: ignore[assignment]
     standardized_residuals: tuple[np.ndarray, ...] = ()
     """Of each batch: (model - emulator) / predicted error, before the batch joined the fit."""
@@ -107,9 +112,12 @@ class State(NamedTuple):
 
     @property
     def landmarks(self) -> Float[np.ndarray, "m d"]:
-        """The latest evaluations that are high enough for draws to belong near them."""
+        """The latest evaluations that are high enough for draws to belong near them, and any
+        adopted."""
         heights = self.data.logdensities
-        return self.data.positions[heights >= heights.max() - self.posterior.depth][-MAX_LANDMARKS:]
+        high = self.data.positions[heights >= heights.max() - self.posterior.depth]
+        adopted = np.reshape(self.neighbourhood.adopted, (-1, self.data.user_positions.shape[1]))
+        return np.r_[high[-MAX_LANDMARKS:], self.posterior.coordinates.from_user(adopted)]
 
     @property
     def noise(self) -> float:
@@ -181,6 +189,7 @@ def refit(state: State, posterior: Posterior) -> State:
     bulk, tempered = state.bulk, state.tempered
     whitening, inputs = state.whitening, state.emulator.whitening
     guess: Hyperparameters | None = state.emulator.regression.hyperparameters
+    steps = max(MIN_TUNING_STEPS, TUNING_WORK // len(state.data.values))
     if posterior.coordinates is not state.posterior.coordinates:
         bulk, tempered = (_converted(each, state.posterior, posterior) for each in (bulk, tempered))
         whitening, guess = Whitening.of(tempered.positions), None
@@ -191,7 +200,9 @@ def refit(state: State, posterior: Posterior) -> State:
     data = _own_data(posterior, inputs, cloud, state.neighbourhood)
     if posterior.has_many_inputs:
         inputs = informed.input_whitening(state.emulator, posterior, data, bulk.positions)
-    emulator = with_shortcut(Emulator.fit(posterior, data, inputs, guess), cloud)
+    emulator = with_shortcut(
+        Emulator.fit(posterior, data, inputs, guess, max_steps=steps, warp=state.warp), cloud
+    )
     # Particles fall back on the centre if a new edge shuts them all out.
     center = bulk.positions[bulk.logdensities.argmax()]
     whitening = whitening._replace(

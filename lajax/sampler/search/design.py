@@ -28,6 +28,8 @@ DEPENDENCE = 0.1
 """If the log-prior strays this far from the sum of its axes' scans, the points are moved."""
 NUM_SWEEPS, MAX_SPREAD = 16, 1e4
 """Those moves. If they widen the points by this much, the prior is improper after all."""
+BLOCK, BLOCK_PER_DIM, MAX_BLOCK = 16, 3, 48
+"""Points that are evaluated first. Each later block doubles the number so far."""
 CORNER = 0.02
 """The quantile at which a corner lies."""
 
@@ -66,6 +68,10 @@ class Design(NamedTuple):
                 return cls(positions, is_spread)
         moved = _moved(posterior, np.where(is_allowed[:, None], positions, start), is_spread)
         return None if moved is None else cls(moved, is_spread)
+
+    def block_size(self, batch_size: int) -> int:
+        size = min(BLOCK + BLOCK_PER_DIM * int(self.is_spread.sum()), MAX_BLOCK)
+        return min(size if batch_size < size else batch_size - 1, len(self.positions))
 
     def corners(self, count: int) -> Float[np.ndarray, "count full"]:
         """Points near the corners of the design, the all-lowest and all-highest first."""
@@ -116,7 +122,7 @@ def _moved(posterior: Posterior, positions: np.ndarray, is_spread: np.ndarray) -
     held = Box(lower, upper, np.zeros(len(is_spread), bool))
     coordinates = Coordinates.plain(held)
 
-    def logprior(u: np.ndarray) -> np.ndarray:
+    def logprior(u: np.ndarray, bar: object = None) -> np.ndarray:
         values, is_inside = np.full(len(u), -np.inf), coordinates.contains(u)
         values[is_inside] = posterior.density.logprior_rows(coordinates.to_user(u[is_inside]))
         return values

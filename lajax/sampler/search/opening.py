@@ -6,10 +6,15 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float, Int
 
-from lajax.sampler import first_calls, gaussianize
+from lajax.sampler import first_calls, gaussianize, gradient_check, irregularities
 from lajax.sampler.posterior import Data, Posterior, may_call
 from lajax.sampler.region import Region, start_name
 from lajax.sampler.search.design import Design
+from lajax.sampler.search.explore import Explorer, Start
+from lajax.sampler.search.probe import first_points
+from lajax.sampler.search.starts import profiled
+from lajax.sampler.search.trust_region import around, mapped_extent, needs_probe
+from lajax.sampler.settings import MIN_BATCH_SIZE, Settings
 from lajax.sampler.stages import Request, Stage
 from lajax.target.coordinates import LINEAR, LOG, WRAPPED, Box
 from lajax.target.density import Density
@@ -21,6 +26,85 @@ PRIOR_STRICTNESS = 12.0
 CLOUD_SIZE = 512
 MAX_BLIND_BLOCKS = 8
 """Without a start, this many blocks of the design are tried for a point with any density."""
+
+
+def begin(posterior: Posterior, settings: Settings) -> Stage[Explorer]:
+    """Evaluate the starts, test the model for noise, and set up the searches."""
+    region, batch_size, in_hand = (
+        settings.region,
+        settings.batch_size,
+        len(posterior.evaluator.positions),
+    )
+    starts, steps = region.starts, region.first_steps(region.starts[0])
+    design = (
+        Design.of(posterior, starts[0], steps)
+        if settings.explore or not region.is_start_given
+        else None
+    )
+    posterior = with_first_coordinates(posterior, design, starts[not region.is_start_given :])
+    if not region.is_start_given:
+        size = design.block_size(batch_size) if design and settings.explore else batch_size
+        size = int(min(size, max(posterior.evaluator.remaining / 4, 1)))
+        starts = np.r_[
+            [(yield from best_of_design(posterior, region, design, size, batch_size))], starts[1:]
+        ]
+        steps = region.first_steps(starts[0])
+    if batch_size > MIN_BATCH_SIZE and not in_hand:
+        yield _first_round(posterior, settings, design, starts, steps)
+    posterior, data = yield from evaluate_starts(posterior, starts)
+    posterior = replace(posterior, reserve=settings.reserve)
+    groups = [data.select([row]) for row in range(len(data.values))]
+    paid = posterior.data().select(slice(in_hand))
+    # A search from where an earlier run began retraces that run's steps, which are paid for.
+    is_retraced = len(groups) and (paid.inputs == groups[0].inputs).all(axis=1).any()
+    if in_hand and (not is_retraced or mapped_extent(posterior, paid) is not None):
+        groups[:1] = [data.select(slice(1)).join(paid)]
+    first = groups[0]
+    site = first.select([0 if first.logdensities[0] > -np.inf else first.logdensities.argmax()])
+    if posterior.irregularities.states_noise:
+        posterior = irregularities.with_stated_noise(posterior, posterior.data())
+    else:
+        posterior = yield from irregularities.with_noise_at(posterior, site, steps)
+    posterior = yield from gradient_check.at_start(posterior, site, steps)
+    first_starts = [Start(group, steps, is_given=True) for group in groups]
+    return Explorer(posterior, design, first_starts, batch_size, settings.explore, in_hand)
+
+
+def _first_round(
+    posterior: Posterior,
+    settings: Settings,
+    design: Design | None,
+    starts: np.ndarray,
+    steps: np.ndarray,
+) -> Request:
+    """All that the next steps will ask for, whatever the model returns, and more of the design.
+
+    They will then find those points paid for, and take no round of their own.
+    """
+    density, box, width = posterior.density, posterior.coordinates.box, settings.batch_size
+    parts = [
+        starts[: len(starts) * settings.region.is_start_given],
+        irregularities.nudged(posterior, starts[0], steps, 1),
+    ]
+    is_spread = (
+        design is not None and settings.explore and design.is_spread[box.lower < box.upper].all()
+    )
+    if needs_probe(posterior):
+        centred, scale = around(posterior, starts[0], steps)
+        origin = centred.coordinates.from_user(starts[0])
+        parts.append(
+            centred.to_user(first_points(centred, origin, scale, 0 if is_spread else width - 2))
+        )
+    if is_spread:
+        parts.append(
+            design.positions[
+                len(posterior.evaluator.positions) - (not settings.region.is_start_given) :
+            ]
+        )
+    positions = np.concatenate(parts)[:width]
+    if not may_call(density, box, starts).all():
+        positions = positions[:0]
+    return Request(positions[may_call(density, box, positions)], reserve=settings.reserve)
 
 
 def input_sources(
@@ -63,9 +147,9 @@ def evaluate_starts(
     is_allowed = may_call(posterior.density, posterior.coordinates.box, starts)
     prior = "logprior_fn" if posterior.density.prior is None else "the log-prior"
     _refuse_unless(is_allowed, lambda _: f"{prior} is not finite there")
-    yield Request(starts)
+    count = len((yield Request(starts)))
     posterior = first_calls.completed(posterior)
-    values = yield Request(starts)  # Already paid for, and now without any missing outputs.
+    values = posterior.evaluator.recorded(starts[:count])  # Now without any missing outputs.
     data = posterior.describe(starts[: len(values)], values)
     _refuse_unless(
         np.isfinite(data.logdensities),
@@ -92,6 +176,7 @@ def best_of_design(
             if count >= min(nan_calls, blocks[-1]):
                 first_calls.refuse_if_all_nan(completed)
         elif count in blocks:
+            data = profiled(completed, data)
             return data.user_positions[data.logdensities.argmax()]
     raise ValueError(
         f"The posterior has zero density at all {len(posterior.evaluator.values)} draws of the "

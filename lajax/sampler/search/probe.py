@@ -3,12 +3,11 @@
 A step h each way gives the second difference f(x + h) - 2f(x) + f(x - h) = -(h / width)².
 """
 
-from collections.abc import Generator
-
 import numpy as np
 from jaxtyping import Float
 
 from lajax.sampler.posterior import Data, Posterior
+from lajax.sampler.stages import Stage
 
 MAX_PROBE_ROUNDS = 10
 MAX_GROWTH, MAX_GROWTH_A_ROUND = 1e7, 100.0
@@ -23,30 +22,45 @@ RETREAT = 20.0
 """A step that finds zero density on both sides is taken to be this many widths long."""
 
 
+def first_points(
+    posterior: Posterior, origin: Float[np.ndarray, " d"], scale: np.ndarray, width: int
+) -> Float[np.ndarray, "n d"]:
+    """What `probe` first asks for: its steps, and a cloud as wide to fill `width` workers."""
+    limits, dim = posterior.coordinates.limits, posterior.dim
+    steps = np.minimum(scale, _room(limits, origin, scale))
+    cloud = np.random.default_rng(0).normal(size=(max(width - 2 * dim, 0), dim)) * steps
+    axial = _offsets(limits, origin, steps)[:, :, None] * np.eye(dim)[:, None]
+    positions = origin + np.r_[axial.reshape(-1, dim), cloud * min(1, 2 / dim**0.5)]
+    return positions[posterior.allows(positions)]
+
+
 def probe(
-    posterior: Posterior, start: Data, scale: Float[np.ndarray, " d"], max_rounds: int
-) -> Generator[np.ndarray, Data, tuple[Data, Float[np.ndarray, " d"]]]:
+    posterior: Posterior, start: Data, scale: Float[np.ndarray, " d"], width: int
+) -> Stage[tuple[Data, Float[np.ndarray, " d"], Float[np.ndarray, " d"]]]:
     """Step both ways along each axis, rescaling the steps that tell nothing.
 
-    Yields the positions to evaluate. Returns the evaluations, without `start`, and the widths.
+    Returns the evaluations, without `start`, the widths, and the steps that showed them.
     """
-    data, origin, height = start.select([]), start.positions[0], start.logdensities[0]
+    origin, height = start.positions[0], start.logdensities[0]
     limits, least = (
         posterior.coordinates.limits,
         LEAST_CHANGE + NOISE_MARGIN * posterior.irregularities.noise,
     )
-    room = np.minimum(np.abs(limits - origin).max(axis=0) / ROOM, MAX_GROWTH * np.maximum(scale, 1))
+    data = yield from posterior.evaluate(first_points(posterior, origin, scale, width))
+    room = _room(limits, origin, scale)
     steps = np.minimum(scale, room)
     short, long = np.zeros(posterior.dim), np.full(posterior.dim, np.inf)
     widths, pending = steps.copy(), np.arange(posterior.dim)
-    for _ in range(max_rounds):
+    for attempt in range(MAX_PROBE_ROUNDS):
         offsets = _offsets(limits, origin, steps)[pending]
         positions = origin + (offsets[:, :, None] * np.eye(posterior.dim)[pending, None])
         positions = positions.reshape(-1, posterior.dim)
         changes, allowed = np.full(len(positions), -np.inf), posterior.allows(positions)
-        if allowed.any():
-            batch = yield positions[allowed]
-            data, changes[allowed] = data.join(batch), batch.logdensities - height
+        batch = data.select(slice(allowed.sum()))
+        if attempt:
+            batch = yield from posterior.evaluate(positions[allowed])
+            data = data.join(batch)
+        changes[allowed] = batch.logdensities - height
         unsettled = []
         for axis, pair, change in zip(pending, offsets, changes.reshape(-1, 2), strict=True):
             step = steps[axis]
@@ -70,7 +84,11 @@ def probe(
         if not unsettled:
             break
         pending = np.array(unsettled)
-    return data, widths
+    return data, widths, steps
+
+
+def _room(limits: np.ndarray, origin: np.ndarray, scale: np.ndarray) -> Float[np.ndarray, " d"]:
+    return np.minimum(np.abs(limits - origin).max(axis=0) / ROOM, MAX_GROWTH * np.maximum(scale, 1))
 
 
 def _offsets(limits: np.ndarray, origin: np.ndarray, steps: np.ndarray) -> Float[np.ndarray, "d 2"]:
