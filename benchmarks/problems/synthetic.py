@@ -1,7 +1,8 @@
 """Non-Gaussian targets of any dimension that can be drawn from exactly.
 
 Each is a density of standardised factors, stretched, rotated and put in unequal units, so that
-its coordinates are correlated and no axis lines up with the non-Gaussian directions.
+its coordinates are correlated and no axis lines up with the non-Gaussian directions. The densities
+take NumPy or JAX arrays.
 """
 
 from collections.abc import Callable
@@ -28,7 +29,7 @@ def skewed(dimension: int) -> Problem:
 
     def logdensity(factors: np.ndarray) -> float:
         logs = mean + deviation * factors
-        return float(shapes @ logs - np.exp(logs).sum())
+        return shapes @ logs - logs.__array_namespace__().exp(logs).sum()
 
     draws = (np.log(rng.gamma(shapes, size=(NUM_DRAWS, dimension))) - mean) / deviation
     return _disguise(f"skewed_{dimension}", logdensity, draws, rng)
@@ -41,13 +42,12 @@ def twisted(dimension: int) -> Problem:
 
     def bend(factors: np.ndarray, twist: float) -> np.ndarray:
         """A shear, so it keeps volumes, and the opposite twist undoes it."""
-        bent = factors.copy()
-        bent[..., :pairs] += twist * (factors[..., pairs : 2 * pairs] ** 2 - 1)
-        return bent
+        bent = factors[..., :pairs] + twist * (factors[..., pairs : 2 * pairs] ** 2 - 1)
+        return factors.__array_namespace__().concat([bent, factors[..., pairs:]], axis=-1)
 
     def logdensity(factors: np.ndarray) -> float:
         straight = bend(factors, -TWIST)
-        return float(-0.5 * straight @ straight)
+        return -0.5 * straight @ straight
 
     draws = bend(rng.standard_normal((NUM_DRAWS, dimension)), TWIST)
     return _disguise(f"twisted_{dimension}", logdensity, draws, rng)
