@@ -13,6 +13,7 @@ from jaxtyping import Float
 from lajax.sampler.learning.state import RELEVANT_DEPTH, State
 from lajax.sampler.posterior import Data, Posterior
 from lajax.surrogate.gp.design import most_informative
+from lajax.surrogate.gp.informed import MAX_INFORMED
 
 LEVEL = 0.01
 """A tail probe has as much density as this quantile of the draws. Lower reaches further, to less
@@ -36,6 +37,8 @@ probes tested again. In many dimensions, errors of 1 are the rule."""
 
 def tail_probes(state: State, count: int) -> Float[np.ndarray, "n d"]:
     """Up to `count` tail probes, the least sure first."""
+    if state.posterior.has_many_inputs and state.data.gradients.size:
+        count = min(count, MAX_INFORMED)  # Each one's Jacobian covers the other directions.
     level = np.quantile(state.bulk.logdensities, LEVEL)
     ends = _straight_on(state, level)
     far = _unsure(state, _far_out(state, ends))[: min(NUM_FAR, count // 2)]
