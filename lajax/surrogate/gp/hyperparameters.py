@@ -58,7 +58,8 @@ class Hyperparameters(NamedTuple):
             drift=np.full(3, 1.0 if is_tied else 2.0),
             lengths=np.full(num_lengths, 0.3 if is_tied else 1.0),
             noise=np.array([0.7 if noise else 1.5, 1.5]),
-            gradient_noise=np.full(3, 1.5),
+            # From a few directions, a poor fit at the steepest points would pass for noise in all.
+            gradient_noise=np.array([1.5, 1.5, 0.3 if observations.has_many_gradients else 1.5]),
             noise_slopes=np.full(dim + 1, 0.25),
             shear=np.full(num_shears, 0.0 if is_tied else 0.2),
             tilt=np.full(dim, 0.0 if observations.num_informed or is_tied else 0.3),
