@@ -79,8 +79,9 @@ class _Scope:
         _state.mode = _Mode.HELD
         try:
             for number, wrapper in self._wrappers.items():
+                original = wrapper.handler
                 if signal.getsignal(number) == wrapper:  # A handler may have replaced itself.
-                    signal.signal(number, wrapper.handler)
+                    signal.signal(number, original)
         finally:
             error, _state.mode = _state.error, self._outer
             if self._outer is None:

@@ -81,7 +81,7 @@ def weigh(
     limit = MAX_CALLS if posterior.affordable == np.inf else posterior.affordable
     columns, count, status = [], FIRST_CALLS, Status()
     while True:
-        count = batch_size * -(-int(count) // batch_size)
+        count = batch_size * -(-count // batch_size)
         positions, log_proposals = proposal.draw(count)
         values = yield Request(positions, reserve=posterior.reserve, status=status)
         data = posterior.describe(positions[: len(values)], values)
@@ -99,7 +99,7 @@ def weigh(
         if found.has_passed or len(values) < count or is_hopeless:
             return found
         # The efficiency tends to fall as rare large weights turn up, so it is measured again.
-        count = min(max(needed * 1.05, 0.25 * size * (needed <= 0), 1), size)
+        count = int(min(max(needed * 1.05, 0.25 * size * (needed <= 0), 1), size))
         status = Status(calls_needed=needed)
 
 

@@ -116,7 +116,7 @@ class Pipeline:
         held_out = yield from hold_out(
             learner, posterior, warmup.components, pooled, predicted, limit
         )
-        if held_out.data is not None:
+        if held_out.data is not None and held_out.probes is not None:
             components = refitted(learner, warmup.components, held_out.data, held_out.probes)
             warmup = warmup._replace(components=components)
         warmup = warmup._replace(learner=replace(learner, defers_probes=False))

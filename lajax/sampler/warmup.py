@@ -99,9 +99,9 @@ class WarmUp(NamedTuple):
             uncovered=list(map(posterior.density.layout.describe, components.uncovered)),
             num_modes=len(components.pruned().members) + components.num_too_many,
             has_too_many_modes=components.num_too_many > 0,
-            is_open=explorer.is_open and not explorer.is_cut_short,
+            is_open=bool(explorer.queue.likely) and not explorer.is_cut_short,
             num_searches=max(explorer.num_searches, 1),
-            num_design_points=len(explorer.pool.values),
+            num_design_points=len(explorer.queue.pool.values),
             is_cut_short=explorer.is_cut_short,
             noise=main.state.noise,
             quantum=main.effort.inspection.quantum,
@@ -154,10 +154,10 @@ def _learned_beside_searches(warmup: WarmUp, aim: Errors, may_explore: bool) -> 
     while may_explore and explorer.is_wide:
         exploring = Running(labelled(explorer.explore(warmup.learner.batch_size // 2), "Exploring"))
         too_high, learning = (
-            explorer.height + explorer.posterior.depth,
+            explorer.highest.logdensity + explorer.posterior.depth,
             Running(warmup.learned(aim)),
         )
-        while learning.request is not None and explorer.height <= too_high:
+        while learning.request is not None and explorer.highest.logdensity <= too_high:
             yield from one_round([exploring, learning])
         explorer.num_wanted = 0
         if learning.request is None:

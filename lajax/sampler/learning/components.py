@@ -381,13 +381,13 @@ def _design_log_volumes(
     explorer: Explorer, positions: Float[np.ndarray, "n full"]
 ) -> Float[np.ndarray, " n"]:
     """Roughly the volume that each position stands for; -inf if it is not of the design."""
-    u, coordinates = explorer.pool.positions, explorer.posterior.coordinates
+    u, coordinates = explorer.queue.pool.positions, explorer.posterior.coordinates
     if len(u) <= 2 * u.shape[1] or not np.ptp(u, axis=0).all():
         return np.full(len(positions), -np.inf)
     each = Whitening.of(u).log_volume + u.shape[1] / 2 * np.log(12) - np.log(len(u))
     known = dict(
         zip(
-            map(bytes, explorer.pool.user_positions),
+            map(bytes, explorer.queue.pool.user_positions),
             each + coordinates.log_jacobian(u),
             strict=True,
         )
@@ -413,7 +413,7 @@ def _answered(
     data = explorer.posterior.data()
     site = data.select([(data.user_positions == position).all(axis=1).argmax()])
     try:
-        optimum, first = yield from explorer.search_from(site, learner.batch_size)
+        optimum, first = yield from explorer.search_from(site)
     except BudgetSpent:
         return components._replace(
             followed=components.followed - {position.tobytes()}, num_alarms=MAX_ALARMS

@@ -62,10 +62,9 @@ def _has_run_away(state: State, before: State) -> bool:
     """Whether some particles are far beyond all that had been evaluated, in the user's units."""
     seen, cloud = before.data.user_positions, state.posterior.to_user(state.bulk.positions)
     is_far = np.abs(cloud - np.median(seen, axis=0)) > RUNAWAY * np.ptp(seen, axis=0)
-    is_read = np.isin(np.arange(seen.shape[1]), state.posterior.sources) | (
-        state.posterior.sources is None
-    )
-    return bool(is_far[:, is_read].any(axis=1).mean() > CROWDED)
+    if (sources := state.posterior.sources) is not None:
+        is_far &= np.isin(np.arange(seen.shape[1]), sources)
+    return bool(is_far.any(axis=1).mean() > CROWDED)
 
 
 def _tried(state: State, trials: Trials) -> tuple[State, Trials]:

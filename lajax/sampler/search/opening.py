@@ -10,7 +10,7 @@ from lajax.sampler import first_calls, gaussianize, gradient_check, irregulariti
 from lajax.sampler.posterior import Data, Posterior, may_call
 from lajax.sampler.region import Region, start_name
 from lajax.sampler.search.design import Design
-from lajax.sampler.search.explore import Explorer, Start
+from lajax.sampler.search.explore import Explorer
 from lajax.sampler.search.probe import first_points
 from lajax.sampler.search.starts import profiled
 from lajax.sampler.search.trust_region import around, mapped_extent, needs_probe
@@ -29,45 +29,41 @@ MAX_BLIND_BLOCKS = 8
 
 
 def begin(posterior: Posterior, settings: Settings) -> Stage[Explorer]:
-    """Evaluate the starts, test the model for noise, and set up the searches."""
-    region, batch_size, in_hand = (
-        settings.region,
-        settings.batch_size,
-        len(posterior.evaluator.positions),
-    )
+    """Evaluate the starts, test the model's noise and derivatives, and set up the searches."""
+    region, batch_size = settings.region, settings.batch_size
     starts, steps = region.starts, region.first_steps(region.starts[0])
-    design = (
-        Design.of(posterior, starts[0], steps)
-        if settings.explore or not region.is_start_given
-        else None
-    )
+    in_hand, design = len(posterior.evaluator.positions), None
+    if settings.explore or not region.is_start_given:
+        design = Design.of(posterior, starts[0], steps)
     posterior = with_first_coordinates(posterior, design, starts[not region.is_start_given :])
     if not region.is_start_given:
         size = design.block_size(batch_size) if design and settings.explore else batch_size
         size = int(min(size, max(posterior.evaluator.remaining / 4, 1)))
-        starts = np.r_[
-            [(yield from best_of_design(posterior, region, design, size, batch_size))], starts[1:]
-        ]
-        steps = region.first_steps(starts[0])
+        best = yield from best_of_design(posterior, region, design, size, batch_size)
+        starts, steps = np.r_[[best], starts[1:]], region.first_steps(best)
     if batch_size > MIN_BATCH_SIZE and not in_hand:
         yield _first_round(posterior, settings, design, starts, steps)
     posterior, data = yield from evaluate_starts(posterior, starts)
     posterior = replace(posterior, reserve=settings.reserve)
-    groups = [data.select([row]) for row in range(len(data.values))]
-    paid = posterior.data().select(slice(in_hand))
-    # A search from where an earlier run began retraces that run's steps, which are paid for.
-    is_retraced = len(groups) and (paid.inputs == groups[0].inputs).all(axis=1).any()
-    if in_hand and (not is_retraced or mapped_extent(posterior, paid) is not None):
-        groups[:1] = [data.select(slice(1)).join(paid)]
-    first = groups[0]
-    site = first.select([0 if first.logdensities[0] > -np.inf else first.logdensities.argmax()])
+    given = _with_paid(posterior, data, posterior.data().select(slice(in_hand)))
+    heights = given[0].logdensities
+    site = given[0].select([0 if heights[0] > -np.inf else heights.argmax()])
     if posterior.irregularities.states_noise:
         posterior = irregularities.with_stated_noise(posterior, posterior.data())
     else:
         posterior = yield from irregularities.with_noise_at(posterior, site, steps)
     posterior = yield from gradient_check.at_start(posterior, site, steps)
-    first_starts = [Start(group, steps, is_given=True) for group in groups]
-    return Explorer(posterior, design, first_starts, batch_size, settings.explore, in_hand)
+    return Explorer(posterior, settings, design, given, steps, in_hand)
+
+
+def _with_paid(posterior: Posterior, starts: Data, paid: Data) -> list[Data]:
+    """What each search begins with. The first also has any evaluations that are already `paid`."""
+    given = [starts.select([row]) for row in range(len(starts.values))]
+    # A search from where an earlier run began is left to retrace that run's steps, for nothing.
+    is_retraced = given and (paid.inputs == given[0].inputs).all(axis=1).any()
+    if len(paid.values) and (not is_retraced or mapped_extent(posterior, paid) is not None):
+        given[:1] = [starts.select(slice(1)).join(paid)]
+    return given
 
 
 def _first_round(
@@ -82,28 +78,19 @@ def _first_round(
     They will then find those points paid for, and take no round of their own.
     """
     density, box, width = posterior.density, posterior.coordinates.box, settings.batch_size
-    parts = [
-        starts[: len(starts) * settings.region.is_start_given],
-        irregularities.nudged(posterior, starts[0], steps, 1),
-    ]
-    is_spread = (
-        design is not None and settings.explore and design.is_spread[box.lower < box.upper].all()
-    )
+    if not may_call(density, box, starts).all():
+        return Request(starts[:0])
+    is_given, more = settings.region.is_start_given, starts[:0]
+    if design and settings.explore and design.is_spread[box.lower < box.upper].all():
+        more = design.positions[len(posterior.evaluator.positions) - (not is_given) :]
+    parts = [starts[not is_given :], irregularities.nudged(posterior, starts[0], steps, 1)]
     if needs_probe(posterior):
         centred, scale = around(posterior, starts[0], steps)
         origin = centred.coordinates.from_user(starts[0])
         parts.append(
-            centred.to_user(first_points(centred, origin, scale, 0 if is_spread else width - 2))
+            centred.to_user(first_points(centred, origin, scale, 0 if len(more) else width))
         )
-    if is_spread:
-        parts.append(
-            design.positions[
-                len(posterior.evaluator.positions) - (not settings.region.is_start_given) :
-            ]
-        )
-    positions = np.concatenate(parts)[:width]
-    if not may_call(density, box, starts).all():
-        positions = positions[:0]
+    positions = np.concatenate([*parts, more])[:width]
     return Request(positions[may_call(density, box, positions)], reserve=settings.reserve)
 
 

@@ -25,10 +25,13 @@ RETREAT = 20.0
 def first_points(
     posterior: Posterior, origin: Float[np.ndarray, " d"], scale: np.ndarray, width: int
 ) -> Float[np.ndarray, "n d"]:
-    """What `probe` first asks for: its steps, and a cloud as wide to fill `width` workers."""
+    """What `probe` first asks for: its steps, and a cloud as wide.
+
+    With the start and its test for noise, they fill `width` workers.
+    """
     limits, dim = posterior.coordinates.limits, posterior.dim
     steps = np.minimum(scale, _room(limits, origin, scale))
-    cloud = np.random.default_rng(0).normal(size=(max(width - 2 * dim, 0), dim)) * steps
+    cloud = np.random.default_rng(0).normal(size=(max(width - 2 * dim - 2, 0), dim)) * steps
     axial = _offsets(limits, origin, steps)[:, :, None] * np.eye(dim)[:, None]
     positions = origin + np.r_[axial.reshape(-1, dim), cloud * min(1, 2 / dim**0.5)]
     return positions[posterior.allows(positions)]

@@ -38,6 +38,8 @@ class SecantModel:
     """The previous position at which the gradient was known, and that gradient."""
 
     first_radius, least_radius, tolerance = 0.5, 1e-7, 0.05
+    """The last is the share of the usual gain at which it stops. Where the noise level is unknown,
+    a slope far from the mode gains little in each width."""
 
     @classmethod
     def start(cls, posterior: Posterior, data: Data, scale: np.ndarray) -> "SecantModel":

@@ -165,7 +165,7 @@ class TaylorModel:
     @property
     def _is_input(self) -> np.ndarray:
         """The other parameters, such as noise levels, are exact, and need no trust region."""
-        return self._inputs_jacobian.any(axis=1)
+        return np.abs(self._inputs_jacobian).sum(axis=1) > 0
 
     @property
     def _has_jacobian(self) -> bool:

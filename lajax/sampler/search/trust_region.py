@@ -42,16 +42,18 @@ MAX_LOGDENSITY = 1e15
 class Search:
     """A search from the best of `data`, with first `steps` in the user's units.
 
-    It moves only to points of its own, or it would leap to the best mode found so far.
+    It moves only to points of its own, or it would leap to the best mode found so far. On a
+    log-density, one that `is_near` a mode climbs the emulator, whose points learning can use.
     """
 
     def __init__(
-        self, posterior: Posterior, data: Data, steps: Float[np.ndarray, " full"], is_first: bool
+        self, posterior: Posterior, data: Data, steps: Float[np.ndarray, " full"], is_near: bool
     ) -> None:
         # No key: every run then asks for the same points, which a store already holds.
         self._rng, self._steps = np.random.default_rng(0), steps
-        self.num_calls, self.num_rounds, self.is_done = 0, 0, False
-        self._is_hopeless, self._is_far = False, not is_first
+        self.num_calls, self._num_rounds, self.is_done = 0, 0, False
+        self._radius, self._was_poor, self._is_repaired = 0.0, False, False
+        self._is_hopeless, self._is_far = False, not is_near
         self._restarts_left = MAX_RESTARTS
         self._begin(posterior, data)
 
@@ -67,50 +69,51 @@ class Search:
 
     def advance(self, width: int, target: float) -> Stage[None]:
         """One round, on about `width` workers. `target` is the height that would matter."""
-        self.num_rounds += 1
+        self._num_rounds += 1
         if self._model is None:
             yield from self._probe(width)
             return
-        posterior, model, radius = self.optimum.posterior, self._model, self._radius
-        enough = max(1 + posterior.dim / 4, HOPELESS * (target - model.height))
-        self._is_hopeless = enough > 1 + posterior.dim / 4
-        least_progress = enough if self._is_hopeless else enough * model.tolerance
-        enough *= model.tolerance
-        noise, promise = posterior.irregularities.noise, model.promise(radius)
-        is_doubted = self._was_poor or promise < 2 * enough or promise == np.inf
-        if is_doubted and len(repairs := model.repairs(self._rng, radius, promise < 2 * enough)):
-            self._was_poor = False
-            if not self._is_repaired:
-                self._is_repaired = True
-                self._move_to(model.updated((yield from self._evaluate(repairs)), radius))
-                return
-        steps, predicted = self._trial_steps(width)
-        batch = yield from self._evaluate(
-            np.r_[steps, model.surround(self._rng, steps, radius, width)]
-        )
-        lengths, gains = model.length(steps), batch.logdensities[: len(steps)] - model.height
-        is_good = gains + noise > POOR * np.maximum(predicted, 0)
-        if is_good.any():
-            radius = max(
-                EXPANSION * lengths[np.where(is_good, gains, -np.inf).argmax()],
-                radius / CONTRACTION,
-            )
-        elif self._is_repaired or not len(model.repairs(self._rng, radius)):
-            radius = min(radius, lengths.max(initial=0)) / CONTRACTION
-        self._radius = max(radius, model.least_radius)
-        self._was_poor, self._is_repaired = not is_good.any(), False
+        posterior, model = self.optimum.posterior, self._model
+        lacking = HOPELESS * (target - model.height)
+        self._is_hopeless = lacking > enough_gain(posterior)
+        enough = model.tolerance * max(enough_gain(posterior), lacking)
+        promise = model.promise(self._radius)
+        seems_top = promise < 2 * enough
+        is_doubted = not self._is_repaired and (self._was_poor or seems_top or promise == np.inf)
+        if is_doubted and len(repairs := model.repairs(self._rng, self._radius, seems_top)):
+            self._was_poor, self._is_repaired = False, True
+            self._move_to(model.updated((yield from self._evaluate(repairs)), self._radius))
+            return
+
+        steps, predicted = self._trial_steps(model, width)
+        surround = model.surround(self._rng, steps, self._radius, width)
+        batch = yield from self._evaluate(np.r_[steps, surround])
+        radius = self._next_radius(model, steps, predicted, batch.logdensities[: len(steps)])
+        self._radius, self._is_repaired = max(radius, model.least_radius), False
         self._move_to(model.updated(batch, self._radius))
 
-        height = self.optimum.logdensity
-        self._heights.append(height)
-        has_gained = height - model.height - 2 * noise >= enough
-        is_top = promise < 2 * enough and not has_gained
-        has_stalled = (
-            len(self._heights) > PATIENCE and height - self._heights[-1 - PATIENCE] < least_progress
+        self._heights.append(height := self.optimum.logdensity)
+        has_gained = height - model.height - 2 * posterior.irregularities.noise >= enough
+        progress = (
+            height - self._heights[-1 - PATIENCE] if len(self._heights) > PATIENCE else np.inf
         )
-        if is_top or has_stalled or (radius < model.least_radius and not has_gained):
-            self._end(is_top and not _is_false_top(model, batch))
-        self.is_done |= self.num_rounds >= MAX_ROUNDS or height > MAX_LOGDENSITY
+        has_stalled = progress < (lacking if self._is_hopeless else enough)
+        if has_stalled or (not has_gained and (seems_top or radius < model.least_radius)):
+            self._end(seems_top and not has_gained and not _is_false_top(model, batch))
+        self.is_done |= self._num_rounds >= MAX_ROUNDS or height > MAX_LOGDENSITY
+
+    def _next_radius(
+        self, model: LocalModel, steps: np.ndarray, predicted: np.ndarray, reached: np.ndarray
+    ) -> float:
+        lengths, gains = model.length(steps), reached - model.height
+        is_good = gains + model.posterior.irregularities.noise > POOR * np.maximum(predicted, 0)
+        self._was_poor = not is_good.any()
+        if is_good.any():
+            best = np.where(is_good, gains, -np.inf).argmax()
+            return max(EXPANSION * lengths[best], self._radius / CONTRACTION)
+        if self._is_repaired or not len(model.repairs(self._rng, self._radius)):
+            return min(self._radius, lengths.max(initial=0)) / CONTRACTION
+        return self._radius
 
     def _begin(self, posterior: Posterior, data: Data) -> None:
         best = data.user_positions[data.logdensities.argmax()]
@@ -126,7 +129,7 @@ class Search:
         self._heights, self._was_poor, self._is_repaired = [self.optimum.logdensity], False, False
         if whitening is not None:
             self._end(True)
-        elif not needs_probe(posterior):
+        elif posterior.extent is not None and not needs_probe(posterior):
             self._start(
                 TaylorModel.start(posterior, data, np.minimum(posterior.extent, 4 * self._scale))
             )
@@ -174,12 +177,13 @@ class Search:
         self.num_calls += len(positions)
         return self.optimum.posterior.evaluate(positions)
 
-    def _trial_steps(self, width: int) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
+    def _trial_steps(
+        self, model: LocalModel, width: int
+    ) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
         """The distinct best points within the multiples of the radius, and the gain foreseen."""
-        model, posterior = self._model, self.optimum.posterior
-        assert model is not None
+        posterior = model.posterior
         is_thrifty = not isinstance(model, EmulatedModel) and width <= max(posterior.dim + 2, 4)
-        steps, gains, last = [], [], 0.0
+        steps, gains, last = list[np.ndarray](), list[float](), 0.0
         for radius in self._radius * (STEP_LENGTHS[1:2] if is_thrifty else STEP_LENGTHS):
             step, gain = model.step(radius)
             length = model.length(step[None])[0]
@@ -188,6 +192,11 @@ class Search:
             if length < 0.9 * radius:
                 break  # A wider region has the same best point.
         return np.reshape(steps, (-1, posterior.dim)), np.array(gains)
+
+
+def enough_gain(posterior: Posterior) -> float:
+    """A search that can gain no more than this is already among the draws."""
+    return 1 + posterior.dim / 4
 
 
 def around(
