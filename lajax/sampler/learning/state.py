@@ -249,6 +249,11 @@ def move(rng: np.random.Generator, state: State, sweeps: int = NUM_SWEEPS) -> St
 def settle(rng: np.random.Generator, state: State) -> tuple[State, Particles]:
     """Let the particles, which lag behind a changing emulator, catch up. Returns a large cloud."""
     snapshots = []
+    if not state.step_size:
+        hopeful = partial(optimistic, state.emulator, state.calibration)
+        bulk = state.bulk.redrawn(rng, partial(cautious, state.emulator))
+        tempered = state.tempered._replace(history=(*state.tempered.history, *bulk.history))
+        state = state._replace(bulk=bulk, tempered=tempered.redrawn(rng, hopeful))
     for _ in range(NUM_SNAPSHOTS):
         if state.step_size:
             state = _glided(rng, state, 1)
@@ -276,7 +281,7 @@ def _converted(particles: Particles, old: Posterior, new: Posterior) -> Particle
     change = new.coordinates.log_jacobian(positions) - old.coordinates.log_jacobian(
         particles.positions
     )
-    return particles._replace(positions=positions, logdensities=particles.logdensities + change)
+    return particles._replace(positions=positions, logdensities=particles.logdensities + change, history=tuple(new.coordinates.from_user(old.to_user(x)) for x in particles.history))
 
 
 def _own_data(

@@ -96,7 +96,7 @@ def is_paraboloid(data: Data) -> bool:
     if count < len(rows) + SPARE_POINTS or not np.isfinite(data.logdensities).all():
         return False
     z = np.c_[np.ones(count), Whitening.of(data.positions).whiten(data.positions)]
-    depths = 1 + data.logdensities.max() - data.logdensities
+    depths = 1 + (data.logdensities.max() - data.logdensities)
     terms = z[:, rows] * z[:, columns] / depths[:, None]
     return bool(np.abs(terms @ np.linalg.lstsq(terms, np.ones(count))[0] - 1).max() < EXACT)
 
