@@ -14,6 +14,8 @@ LOGDENSITY_AIM, MASS_AIM = 0.35, 0.06
 PLAIN_DIM, LARGE_DIM = 5, 20
 """Past the first figure those two rise as √d, and past the second as d^¾. An error of spread s that
 is shared among n independent directions moves each mean by about s / √n."""
+MAX_LOGDENSITY_AIM = 0.7
+"""Unless the model is a simulator. With twice this, a run at d = 50 had a mean 0.11 off."""
 SLACK = 1.4
 """The estimates scatter from round to round, so a run is judged against this multiple of its aim.
 It also limits the spread of the errors at held-out draws."""
@@ -38,6 +40,10 @@ MONTE_CARLO_ERRORS = 3.5
 """Allowed besides. Chance exceeds it in one comparison of 2,000."""
 MIN_WEIGHTED_ESS = 200
 """Importance draws that are worth fewer have errors above those shifts, and can show none."""
+MIN_COVERAGE, COVERAGE_DIM = 0.1, 12
+"""Up to that dimension, importance draws from a mixture fitted to the particles must be this
+efficient, or the particles have missed some of the surrogate's own mass. Runs that were right had
+0.3 or more, and those that had lost the end of a thin ridge 0.06 or less."""
 NEGLIGIBLE_LOG_MASS = 9.0
 """A mode this much lighter than the rest moves no mean by a hundredth of the distance to it."""
 TOO_LOW = 2.0

@@ -79,12 +79,22 @@ class Attempt(NamedTuple):
         return found + verdict.mixing_problems(self.mixing, len(self.pooled))
 
 
-def result_of(session: Session, warmup: WarmUp, attempt: Attempt) -> Result:
+def result_of(
+    session: Session, warmup: WarmUp, attempt: Attempt, abandoned: Weighted | None = None
+) -> Result:
+    """`abandoned` are weights that were too few to draw from, but show how many would be needed."""
     settings, posterior, components = session.settings, warmup.posterior, warmup.components
     evaluator, account = posterior.evaluator, warmup.account(settings.aim.scaled(SLACK))
     weighted = attempt.held_out if isinstance(attempt.held_out, Weighted) else None
     quantities = derived.approximate(components, attempt.draws, attempt.checked_rows)
-    problems = verdict.warmup_problems(account._replace(reports=[]) if weighted else account)
+    problems = verdict.warmup_problems(
+        account._replace(reports=[], is_covered=True) if weighted else account
+    )
+    if abandoned is not None:
+        problems = [
+            *verdict.weight_problems(abandoned),
+            *(p for p in problems if p.kind != Kind.GAVE_UP),
+        ]
     if account.fault is None:
         problems += attempt.problems() + verdict.derived_problems(quantities)
     evaluations = evaluator.evaluations()

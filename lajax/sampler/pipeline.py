@@ -43,16 +43,21 @@ class Pipeline:
         # A wide check teaches as much as a round of learning, so it takes the last one's place.
         first_aim = aim.scaled(NEARLY if settings.is_wide else 1)
         warmup = yield from warm_up(posterior, settings, first_aim, defers_probes=settings.is_wide)
-        attempt = None
+        attempt = weighted = None
         if not warmup.needs_exact_weights(aim):
             warmup, attempt = yield from self._drawn_and_checked(warmup, aim)
         if warmup.needs_exact_weights(aim, has_failed_check=bool(attempt and attempt.has_failed)):
-            attempt = (
-                yield from labelled(self._weighted(warmup), "Weighting by the model")
-            ) or attempt
+            rng, posterior = warmup.learner.rng, replace(warmup.posterior, reserve=0)
+            weighing = importance.weigh(rng, posterior, warmup.components, settings.batch_size)
+            weighted = yield from labelled(weighing, "Weighting by the model")
+            if weighted.ess >= MIN_ESS:
+                rows = weighted.resampled(rng, self.total_draws).reshape(self.num_chains, -1)
+                return result_of(
+                    self.session, warmup, Attempt.from_weights(weighted, rows, posterior)
+                )
         if attempt is None:
             warmup, attempt = yield from self._drawn_and_checked(warmup, aim)
-        return result_of(self.session, warmup, attempt)
+        return result_of(self.session, warmup, attempt, weighted)
 
     def _drawn_and_checked(self, warmup: WarmUp, aim: Errors) -> Stage[tuple[WarmUp, Attempt]]:
         """A failed check sends the run back to learning, with the checked points as new data."""
@@ -67,7 +72,7 @@ class Pipeline:
             else:  # The surrogate has passed the check, and has only learned more since.
                 attempt = Attempt(draws, stats, mixing, attempt.held_out, np.empty(0, int))
             attempt = attempt.compared_with(warmup.components)
-            if warmup.is_stuck or not retries_left:
+            if warmup.is_stuck or not warmup.components.is_covered or not retries_left:
                 break
             if attempt.has_failed and warmup.posterior.affordable:
                 aim, attempt = aim.scaled(TIGHTENING), None
@@ -121,14 +126,3 @@ class Pipeline:
             warmup = warmup._replace(components=components)
         warmup = warmup._replace(learner=replace(learner, defers_probes=False))
         return warmup, Attempt(draws, stats, mixing, held_out, held_out.rows)
-
-    def _weighted(self, warmup: WarmUp) -> Stage[Attempt | None]:
-        """None if no weight came of it."""
-        rng, posterior = warmup.learner.rng, replace(warmup.posterior, reserve=0)
-        weighted = yield from importance.weigh(
-            rng, posterior, warmup.components, warmup.learner.batch_size
-        )
-        if weighted.ess == 0:
-            return None
-        rows = weighted.resampled(rng, self.total_draws).reshape(self.num_chains, -1)
-        return Attempt.from_weights(weighted, rows, posterior)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -86,6 +87,7 @@ class Setup(NamedTuple):
                 evaluator.add(*self.given)
         coordinates = Coordinates.plain(self.region.box)
         posterior = Posterior(self.density, coordinates, Table(evaluator), self.sources)
+        settings = replace(settings, has_simulator=self.density.has_simulator)
         driver = Driver(evaluator, progress, model_context)
         return Session(posterior, settings, progress, self.model, self.lasting_options, driver)
 

@@ -12,6 +12,7 @@ from lajax.results.thresholds import (
     LARGE_DIM,
     LOGDENSITY_AIM,
     MASS_AIM,
+    MAX_LOGDENSITY_AIM,
     MEAN_AIM,
     PLAIN_DIM,
     QUANTILE_AIM,
@@ -39,6 +40,7 @@ class Settings:
     explore: int
     """The least number of searches; 0 for no exploring, and 1 to leave it to lajax."""
     reserve: int
+    has_simulator: bool = False
 
     @classmethod
     def of(
@@ -75,7 +77,10 @@ class Settings:
             )
         dim = np.sum(self.region.box.lower < self.region.box.upper)
         growth = max(1.0, dim / PLAIN_DIM) ** 0.5 * max(1.0, dim / LARGE_DIM) ** 0.25
-        return Errors(growth * LOGDENSITY_AIM, MEAN_AIM, QUANTILE_AIM, growth * MASS_AIM)
+        logdensity = min(
+            growth * LOGDENSITY_AIM, np.inf if self.has_simulator else MAX_LOGDENSITY_AIM
+        )
+        return Errors(logdensity, MEAN_AIM, QUANTILE_AIM, growth * MASS_AIM)
 
     @property
     def is_wide(self) -> bool:

@@ -85,6 +85,13 @@ def warmup_problems(account: Account) -> list[Problem]:
             f"{account.uncovered[0]}. Pass that position in extra_starts. {MORE_CALLS}"
         )
         found.append(Problem(text, Kind.MISSING_MASS))
+    elif not account.is_covered and not found:
+        text = (
+            "The posterior is a thin, branching sheet whose ends warm-up did not reach, so the "
+            "draws may miss some of its mass. Narrow the priors of parameters that the data do not "
+            "see, or fix them."
+        )
+        found.append(Problem(text, Kind.MISSING_MASS))
     return found
 
 

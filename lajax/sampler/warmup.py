@@ -46,6 +46,7 @@ class Account(NamedTuple):
     noise: float
     quantum: float
     fails_at_random: bool
+    is_covered: bool
     wrong_gradients: str
     missing_outputs: list[str]
 
@@ -83,7 +84,9 @@ class WarmUp(NamedTuple):
         obstacles = {each.obstacle for each in self.components.members} - {None}
         if self.fault or self.posterior.irregularities.noise or not self.posterior.affordable:
             return False
-        return obstacles <= {Kind.GAVE_UP} and (bool(reports) or has_failed_check)
+        return obstacles <= {Kind.GAVE_UP} and bool(
+            reports or has_failed_check or not self.components.is_covered
+        )
 
     def account(self, aim: Errors) -> Account:
         components, explorer, posterior = self.components, self.explorer, self.posterior
@@ -106,6 +109,7 @@ class WarmUp(NamedTuple):
             noise=main.state.noise,
             quantum=main.effort.inspection.quantum,
             fails_at_random=posterior.irregularities.fails_at_random and is_frequent,
+            is_covered=components.is_covered,
             wrong_gradients=posterior.irregularities.wrong_gradients,
             missing_outputs=[structure.names()[i] for i in structure.missing] if structure else [],
         )

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import gammaln, log_softmax, softmax
+from scipy.special import gammaln, softmax
 
 MAX_COMPONENTS = 12
-POINTS_PER_PARAMETER = 4
+POINTS_PER_PARAMETER = 6
 """Fewer would let components hug accidents of the cloud."""
-EM_STEPS, LARGE_CLOUD = 8, 4000
+EM_STEPS = 8
 """Of expectation-maximisation on 512 points. A larger cloud can place components on a thin ridge,
 and gets more."""
 ANCHOR_SHARE, ANCHOR_WIDTH = 0.15, 0.6
@@ -32,7 +32,7 @@ class Mixture(NamedTuple):
         affordable = 2 * count // (POINTS_PER_PARAMETER * (dim + 1) * (dim + 2))
         seeds = rng.choice(cloud, int(np.clip(affordable, 1, MAX_COMPONENTS)), replace=False)
         shares = softmax(-((cloud - seeds[:, None]) ** 2).sum(axis=2), axis=0)
-        for _ in range(EM_STEPS * (1 + (count > LARGE_CLOUD)) if len(seeds) > 1 else 1):
+        for _ in range(int(EM_STEPS * max(1, count / 512) ** 0.5) if len(seeds) > 1 else 1):
             mixture = cls._from_shares(cloud, shares)
             shares = softmax(mixture._components(cloud), axis=0)
         return mixture
@@ -71,19 +71,6 @@ class Mixture(NamedTuple):
         noise = rng.normal(size=(count, self.means.shape[1], 1))
         widths = np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
         return self.means[chosen] + widths * (self.factors[chosen] @ noise)[..., 0]
-
-    def steps(
-        self, rng: np.random.Generator, points: Float[np.ndarray, "n d"], lengths: np.ndarray
-    ) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
-        """A step from each point, shaped like a component drawn by its share of the density there.
-
-        Also returns log q(back) - log q(forth), which is the change in the log of that share.
-        """
-        before = log_softmax(self._components(points), axis=0)
-        chosen, rows = (before + rng.gumbel(size=before.shape)).argmax(axis=0), np.arange(len(points))
-        steps = lengths * (self.factors[chosen] @ rng.normal(size=(*points.shape, 1)))[..., 0]
-        after = log_softmax(self._components(points + steps), axis=0)
-        return steps, (after - before)[chosen, rows]
 
     def _components(self, points: Float[Any, "n d"]) -> Float[Any, "k n"]:
         xp = points.__array_namespace__()

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
 from lajax.results.problems import Kind
-from lajax.results.thresholds import NEGLIGIBLE_LOG_MASS, TOO_LOW
+from lajax.results.thresholds import COVERAGE_DIM, MIN_COVERAGE, NEGLIGIBLE_LOG_MASS, TOO_LOW
 from lajax.sampler.learning import state as steps
 from lajax.sampler.learning.error import Errors
 from lajax.sampler.learning.loop import Effort, Learner, Report, report
@@ -94,6 +94,14 @@ class Components(NamedTuple):
     @property
     def log_masses(self) -> Float[np.ndarray, " components"]:
         return np.maximum([logsumexp(each) for each in self.log_weights], -1e300)
+
+    @property
+    def is_covered(self) -> bool:
+        """Whether the particles, by which the errors were judged, reached the surrogate's mass."""
+        if self.members[0].state.posterior.dim > COVERAGE_DIM:
+            return True
+        weights = softmax(np.maximum(np.concatenate(self.log_weights), -1e301))
+        return bool(weights @ weights * MIN_COVERAGE * NUM_WEIGHTED < 1)
 
     def logdensity(self, positions: Float[np.ndarray, "n full"]) -> Float[np.ndarray, " n"]:
         """The emulated log-posterior, in the user's units."""

@@ -143,8 +143,8 @@ class Learner:
             probes = tail_probes(state, int(min(count, posterior.affordable)))
             effort = effort._replace(cloud_at_probes=posterior.to_user(state.bulk.positions))
             if size <= count:
-                if len(probes) == 0:
-                    return state, effort
+                if len(probes) == 0:  # It still counts, or restless particles could ask for ever.
+                    return state, effort._replace(num_asked=effort.num_asked + count)
                 size = len(probes)
         room = size - len(probes)
         if room and state.has_open_edge(aim):

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import softmax
 
 from lajax.kernel.proposals import OPTIMAL_STEP
 from lajax.surrogate.gp.whitening import Whitening
@@ -22,12 +21,6 @@ NUM_PARTICLES = 512
 """More see smaller shares of the mass, at a cost in proportion."""
 NUM_SWEEPS, MOVES_PER_SWEEP = 2, 3
 """Between two fits. The population is kept, so its mixing adds up over rounds."""
-MEMORY = 4
-"""Earlier populations that are kept. One alone cannot place several components of a mixture in
-many dimensions, and a single one cannot follow a curved ridge."""
-NUM_REDRAWN, MAX_REDRAWS = 4096, 4
-LEAST_EFFICIENCY, AMPLE_EFFICIENCY = 0.005, 0.25
-"""Importance draws are of no use below the first, and their mixture is left alone past the second."""
 WEIGHT_QUANTILE = 0.8
 """Weights are cut off at this quantile, so that a few lucky particles cannot wipe out the rest."""
 LOG_STEP_RANGE = (-2, 0.7)
@@ -47,8 +40,6 @@ class Particles(NamedTuple):
     positions: Float[np.ndarray, "n d"]
     logdensities: Float[np.ndarray, " n"]
     temperature: float
-    history: tuple[np.ndarray, ...] = ()
-    """Their positions after each of the latest moves, to which their proposals are fitted."""
 
     @classmethod
     def scatter(
@@ -87,45 +78,18 @@ class Particles(NamedTuple):
             weights = np.exp(np.minimum(change - np.quantile(change, WEIGHT_QUANTILE), 0))
             ticks = (rng.uniform() + np.arange(len(values))) / len(values)
             chosen = alive[np.searchsorted(np.cumsum(weights) / weights.sum(), ticks * (1 - 1e-12))]
-            particles = self._replace(positions=self.positions[chosen], logdensities=values[chosen])
+            particles = Particles(self.positions[chosen], values[chosen], self.temperature)
         marks = None if landmarks is None else Particles(landmarks, logdensity(landmarks), 1.0)
         for _ in range(sweeps):
             particles = particles._sweep(rng, logdensity, last, marks)
         return particles
-
-    def redrawn(self, rng: np.random.Generator, logdensity: LogDensity) -> "Particles":
-        """Resample from importance draws of a mixture that is refitted to them, while that helps.
-
-        Moves alone take very long to give the end of a thin ridge its share of the particles.
-        """
-        cloud = np.concatenate([*self.history, self.positions])
-        for _ in range(MAX_REDRAWS):
-            whitening = Whitening.of(cloud)
-            mixture = Mixture.fit(rng, whitening.whiten(cloud))
-            points = mixture.draw(rng, NUM_REDRAWN)
-            positions = whitening.restore(points)
-            values = logdensity(positions)
-            if not np.isfinite(values).any():
-                break
-            weights = softmax(values / self.temperature - mixture.logpdf(points))
-            efficiency = 1 / (NUM_REDRAWN * weights @ weights)
-            weights = np.minimum(weights, NUM_REDRAWN**-0.5)  # As in Ionides (2008).
-            rows = rng.choice(NUM_REDRAWN, NUM_REDRAWN, p=weights / weights.sum())
-            if efficiency < LEAST_EFFICIENCY:
-                break
-            cloud, own = np.r_[cloud[-NUM_REDRAWN // 2 :], positions[rows]], rows[: len(self.positions)]
-            history = tuple(np.split(positions[rows[: MEMORY * len(own)]], MEMORY))
-            self = Particles(positions[own], values[own], self.temperature, history)
-            if efficiency > AMPLE_EFFICIENCY:
-                break
-        return self
 
     def mixture(
         self, rng: np.random.Generator, whitening: Whitening, landmarks: "Particles | None"
     ) -> Mixture:
         """A whitened density over these particles, and any high `landmarks` far from them."""
         points = whitening.whiten(self.positions)
-        mixture = Mixture.fit(rng, whitening.whiten(np.concatenate([*self.history, self.positions])))
+        mixture = Mixture.fit(rng, points)
         if landmarks is None or not np.isfinite(self.logdensities).all():
             return mixture
         marks = whitening.whiten(landmarks.positions)
@@ -141,7 +105,7 @@ class Particles(NamedTuple):
         last: Whitening,
         landmarks: "Particles | None",
     ) -> "Particles":
-        """Rounds of a jump across the population and a step shaped like its surroundings."""
+        """Rounds of a jump across the population and a step of random length."""
         whitening = Whitening.of(self.positions).blend(last, LEAST_SPREAD)
         mixture = self.mixture(rng, whitening, landmarks)
         count, dim = self.positions.shape
@@ -150,9 +114,8 @@ class Particles(NamedTuple):
             bias = mixture.logpdf(whitening.whiten(self.positions)) - mixture.logpdf(jumps)
             self = self._accept(rng, logdensity, whitening.restore(jumps), bias)
             lengths = OPTIMAL_STEP / np.sqrt(dim) * np.exp(rng.uniform(*LOG_STEP_RANGE, (count, 1)))
-            steps, bias = mixture.steps(rng, whitening.whiten(self.positions), lengths)
-            self = self._accept(rng, logdensity, self.positions + steps @ whitening.rows, bias)
-            self = self._replace(history=(*self.history, self.positions)[-MEMORY:])
+            steps = lengths * rng.normal(size=(count, dim)) @ whitening.rows
+            self = self._accept(rng, logdensity, self.positions + steps, 0.0)
         return self
 
     def _accept(
@@ -165,7 +128,8 @@ class Particles(NamedTuple):
         bar = self.logdensities - self.temperature * (rng.exponential(size=len(proposals)) + bias)
         values = logdensity(proposals, bar)
         accept = values > bar
-        return self._replace(
-            positions=np.where(accept[:, None], proposals, self.positions),
-            logdensities=np.where(accept, values, self.logdensities),
+        return Particles(
+            np.where(accept[:, None], proposals, self.positions),
+            np.where(accept, values, self.logdensities),
+            self.temperature,
         )

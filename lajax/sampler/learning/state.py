@@ -28,6 +28,8 @@ DAMPING = 0.2
 EXTRA_TEMPERATURE, MAX_TEMPERATURE = 2.0, 3.0
 """The tempered particles' temperature is 1 + this / √d. Hotter reaches further into the tails, and
 leaves fewer particles where there is mass."""
+GLIDING_DIM = 24
+"""Past this, a log-density with gradients gets Hamiltonian moves and no tempered particles."""
 MIN_HELD_OUT = 8
 """Predictions that must have been tested before the regression's uncertainty is believed."""
 CALIBRATION_WINDOW, CALIBRATION_SHARE = 16, 0.2
@@ -154,9 +156,10 @@ def init(
     emulator = replace(emulator, owns=_ownership(rng, posterior, cloud, neighbourhood))
     temperature = min(MAX_TEMPERATURE, 1 + EXTRA_TEMPERATURE / np.sqrt(posterior.dim))
     bulk, tempered = (Particles.scatter(rng, emulator, at_mode, t) for t in (1.0, temperature))
-    can_glide = (
-        posterior.has_many_inputs and posterior.density.is_traced and not neighbourhood.rivals
+    is_large = posterior.has_many_inputs or (
+        data.gradients.size > 0 and posterior.dim > GLIDING_DIM
     )
+    can_glide = is_large and posterior.density.is_traced and not neighbourhood.rivals
     step_size = hamiltonian.first_step_size(posterior.dim) * can_glide
     state = State(
         data, emulator, at_mode, bulk, tempered, neighbourhood, data.user_positions[:0], step_size
@@ -249,11 +252,6 @@ def move(rng: np.random.Generator, state: State, sweeps: int = NUM_SWEEPS) -> St
 def settle(rng: np.random.Generator, state: State) -> tuple[State, Particles]:
     """Let the particles, which lag behind a changing emulator, catch up. Returns a large cloud."""
     snapshots = []
-    if not state.step_size:
-        hopeful = partial(optimistic, state.emulator, state.calibration)
-        bulk = state.bulk.redrawn(rng, partial(cautious, state.emulator))
-        tempered = state.tempered._replace(history=(*state.tempered.history, *bulk.history))
-        state = state._replace(bulk=bulk, tempered=tempered.redrawn(rng, hopeful))
     for _ in range(NUM_SNAPSHOTS):
         if state.step_size:
             state = _glided(rng, state, 1)
@@ -281,7 +279,7 @@ def _converted(particles: Particles, old: Posterior, new: Posterior) -> Particle
     change = new.coordinates.log_jacobian(positions) - old.coordinates.log_jacobian(
         particles.positions
     )
-    return particles._replace(positions=positions, logdensities=particles.logdensities + change, history=tuple(new.coordinates.from_user(old.to_user(x)) for x in particles.history))
+    return particles._replace(positions=positions, logdensities=particles.logdensities + change)
 
 
 def _own_data(

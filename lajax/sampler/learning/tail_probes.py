@@ -30,8 +30,6 @@ BEYOND_DOUBT = 0.04
 MAX_DRIFT = 0.14
 """In the distribution function of any parameter. Two sets of 512 draws differ by 0.12 once in
 1,000."""
-BEYOND = 0.1
-"""In standard deviations of the high evaluations."""
 SURPRISE, SURPRISE_PER_DIM = 1.0, 0.2
 """A point that is higher than predicted by the larger of these, beyond its noise, has the tail
 probes tested again. In many dimensions, errors of 1 are the rule."""
@@ -103,12 +101,11 @@ def has_moved(posterior: Posterior, before: np.ndarray | None, positions: np.nda
         return True
     plain = posterior.coordinates._replace(couplings=())
     old, new = (np.sort(plain.from_user(x), axis=0) for x in (before, posterior.to_user(positions)))
-    shares = [
-        np.searchsorted(a, b[:: len(b) // 20]) / len(a) for a, b in zip(old.T, new.T, strict=True)
+    drifts = [
+        np.searchsorted(a, ticks) / len(a) - np.searchsorted(b, ticks) / len(b)
+        for a, b, ticks in zip(old.T, new.T, new[:: len(new) // 20].T, strict=True)
     ]
-    return bool(
-        np.abs(shares - np.arange(len(new))[:: len(new) // 20] / len(new)).max() > MAX_DRIFT
-    )
+    return bool(np.abs(drifts).max() > MAX_DRIFT)
 
 
 def is_surprising(state: State, batch: Data) -> bool:
@@ -116,14 +113,4 @@ def is_surprising(state: State, batch: Data) -> bool:
     floor = state.data.logdensities.max() - RELEVANT_DEPTH * state.posterior.depth
     predicted = np.maximum(state.emulator(batch.positions), floor)
     allowed = max(SURPRISE, SURPRISE_PER_DIM * state.posterior.dim) + 3 * state.noise
-    return bool(np.any(batch.logdensities - predicted > allowed)) or _is_beyond(state, batch)
-
-
-def _is_beyond(state: State, batch: Data) -> bool:
-    """Whether a point as high as most draws lies beyond all earlier such points: a ridge goes on."""
-    level = np.median(state.bulk.logdensities) + 2 * state.noise
-    old, new = (data.select(data.logdensities > level).inputs for data in (state.data, batch))
-    if len(old) == 0 or len(new) == 0 or state.posterior.has_many_inputs:
-        return False
-    margin = BEYOND * old.std(axis=0)
-    return bool(np.any((new < old.min(axis=0) - margin) | (new > old.max(axis=0) + margin)))
+    return bool(np.any(batch.logdensities - predicted > allowed))

@@ -30,6 +30,8 @@ NUM_SWEEPS, MAX_SPREAD = 16, 1e4
 """Those moves. If they widen the points by this much, the prior is improper after all."""
 BLOCK, BLOCK_PER_DIM, MAX_BLOCK = 16, 3, 48
 """Points that are evaluated first. Each later block doubles the number so far."""
+EXTREME = 1e60
+"""Most of a gamma(0.001) lies below one over this, where no data could put a posterior."""
 CORNER = 0.02
 """The quantile at which a corner lies."""
 
@@ -49,6 +51,7 @@ class Design(NamedTuple):
         levels = qmc.Sobol(len(start), seed=0).random(NUM_POINTS)
         if density.prior is not None and density.logprior_fn is None:
             positions = np.where(box.lower < box.upper, density.prior.quantile(levels), box.lower)
+            positions = np.where(box.lower < box.upper, _without_extremes(positions), positions)
             if (is_allowed := may_call(density, box, positions)).mean() > 0.5:
                 return cls(positions[is_allowed], box.lower < box.upper)
         positions, logpdfs = np.tile(start, (NUM_POINTS, 1)), np.zeros(NUM_POINTS)
@@ -69,8 +72,10 @@ class Design(NamedTuple):
         moved = _moved(posterior, np.where(is_allowed[:, None], positions, start), is_spread)
         return None if moved is None else cls(moved, is_spread)
 
-    def block_size(self, batch_size: int) -> int:
-        size = min(BLOCK + BLOCK_PER_DIM * int(self.is_spread.sum()), MAX_BLOCK)
+    def block_size(self, batch_size: int, has_gradients: bool = False) -> int:
+        size = min(
+            BLOCK + BLOCK_PER_DIM * int(self.is_spread.sum()) * (not has_gradients), MAX_BLOCK
+        )
         return min(size if batch_size < size else batch_size - 1, len(self.positions))
 
     def corners(self, count: int) -> Float[np.ndarray, "count full"]:
@@ -79,6 +84,16 @@ class Design(NamedTuple):
         is_high = self.positions > np.median(self.positions, axis=0)
         corners = np.r_[[low, high], np.where(is_high, high, low)]
         return corners[np.sort(np.unique(corners, axis=0, return_index=True)[1])][:count]
+
+
+def _without_extremes(positions: Float[np.ndarray, "n full"]) -> Float[np.ndarray, "n full"]:
+    """Replace what a vague prior puts absurdly near zero or infinity with its other draws."""
+    positions = positions.copy()
+    for column in positions.T:
+        is_extreme = (np.abs(column) < 1 / EXTREME) | (np.abs(column) > EXTREME)
+        if is_extreme.any() and not is_extreme.all():
+            column[is_extreme] = np.resize(column[~is_extreme][::-1], is_extreme.sum())
+    return positions
 
 
 class _Scan(NamedTuple):

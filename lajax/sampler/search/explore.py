@@ -75,7 +75,7 @@ class Explorer:
     @property
     def allowance(self) -> int:
         dim = self._least_width - 2
-        learning = LEARNING_COST + LEARNING_COST_PER_DIM * dim
+        learning = LEARNING_COST + LEARNING_COST_PER_DIM * (1 if self._has_gradients else dim)
         return min(self._best_cost, MAX_COST_PER_DIM * dim) + learning
 
     def find_mode(self) -> Stage[None]:
@@ -217,6 +217,11 @@ class Explorer:
     # What is still to be done.
 
     @property
+    def _has_gradients(self) -> bool:
+        """One call then tells as much as a call for each input, and a search is cheap."""
+        return bool(self.optima and self.best.site.gradients.size)
+
+    @property
     def _is_rising(self) -> bool:
         """Whether a search that must be waited for is under way, or is about to be."""
         top = self.best.logdensity + 1 if self.optima and self.is_wide else -np.inf
@@ -274,7 +279,7 @@ class Explorer:
         if design is None or self.is_cut_short or size >= len(design.positions):
             return 0
         if size == 0:
-            return design.block_size(self._batch_size)
+            return design.block_size(self._batch_size, self._has_gradients)
         if self._active or (queue.likely and self._room > 0):
             return 0
         most = min(

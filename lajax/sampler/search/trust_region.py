@@ -127,13 +127,14 @@ class Search:
         self._model: LocalModel | None = None
         self._probing: Running | None = None
         self._heights, self._was_poor, self._is_repaired = [self.optimum.logdensity], False, False
+        is_plain = not posterior.has_simulator and not posterior.irregularities.noise
         if whitening is not None:
             self._end(True)
         elif posterior.extent is not None and not needs_probe(posterior):
             self._start(
                 TaylorModel.start(posterior, data, np.minimum(posterior.extent, 4 * self._scale))
             )
-        elif self._is_far and not posterior.has_simulator and not posterior.irregularities.noise:
+        elif (self._is_far or data.gradients.size) and is_plain:
             extent = 4 * self._scale if posterior.extent is None else posterior.extent
             self._start(SecantModel.start(posterior, data, extent))
 
