@@ -5,7 +5,13 @@ import time
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from concurrent.futures.process import BrokenProcessPool
 from math import nan
 from pathlib import Path
@@ -27,6 +33,8 @@ def measure(family: str, seed: int, options: dict[str, Any]) -> Row:
     started = time.process_time()
     try:
         model = problem.model(on_call=lambda: calls.append(None))
+        if "batch_size" in options:  # Threads stand in for workers, so that rounds are counted.
+            options = options | {"executor": ThreadPoolExecutor(options["batch_size"])}
         with warnings.catch_warnings(action="ignore", category=lajax.ConvergenceWarning):
             result = lajax.sample(
                 jax.random.key(seed), model, progress=False, **problem.options(), **options

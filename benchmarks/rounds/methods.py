@@ -1,5 +1,6 @@
 """The problems, and each method's run on a given number of workers. No pool is started."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from math import ceil
 
@@ -28,7 +29,8 @@ def load(name: str) -> Problem:
 def measure_lajax(problem: Problem, workers: int, seed: int) -> Row:
     reference, prior, meter = problem.reference, problem.options()["prior"], Meter()
     model = problem.model(on_call=meter.count)  # it takes microseconds, so it is not timed
-    columns = run_lajax(seed, model, reference, prior=prior, batch_size=workers)
+    with ThreadPoolExecutor(workers) as pool:
+        columns = run_lajax(seed, model, reference, prior=prior, executor=pool)
     return Row(problem.family.name, "lajax", workers, seed, meter.calls, meter.seconds, **columns)
 
 

@@ -14,13 +14,13 @@ from lajax.results.analysis.marginal_priors import MarginalPriors
 from lajax.results.analysis.observed import Observed
 from lajax.results.diagnostics import Diagnostics
 from lajax.results.surrogate import Surrogate
+from lajax.surrogate.component import Basin, Component
 from lajax.surrogate.gp.compression import Expansion
 from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.trend import Covariance, Trend
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.local.cache import Cache
 from lajax.surrogate.mixture import Mixture
-from lajax.surrogate.patch import Patch, Territory
 from lajax.surrogate.warp import Warp
 from lajax.target.coordinates import Box, Coordinates
 from lajax.target.coupling import Coupling
@@ -45,8 +45,12 @@ FIELDS = {
         "rhat ess_bulk ess_tail predicted actual error_spread weight_efficiency pareto_k num_nan "
         "problems notes derived_errors periods num_rounds num_workers worker_use calls_by_stage"
     ),
-    "surrogate": "patches numbering anchor output_shape sources prior_factors functions structure",
-    "patch": "territory log_weight input_coordinates input_whitening trend feasible expansion warp",
+    "surrogate": (
+        "patches=components numbering anchor output_shape sources prior_factors functions structure"
+    ),
+    "patch": (
+        "territory=basin log_weight input_coordinates input_whitening trend feasible expansion warp"
+    ),
     "territory": "coordinates whitening log_volume mixture",
     "coordinates": "box free kinds a b limits couplings",
     "box": "lower upper is_periodic",
@@ -94,8 +98,8 @@ def table(**more: type) -> dict[str, Record]:
         "evaluations": Evaluations,
         "diagnostics": Diagnostics,
         "surrogate": Surrogate,
-        "patch": Patch,
-        "territory": Territory,
+        "patch": Component,
+        "territory": Basin,
         "coordinates": Coordinates,
         "box": Box,
         "coupling": Coupling,

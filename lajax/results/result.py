@@ -252,7 +252,7 @@ def _marginal_priors(result: Result) -> MarginalPriors:
         return priors or MarginalPriors.unknown(Box.unbounded(layout.size))
     places = _places(result, surrogate)
     if priors is None:  # A file of version 2. Its surrogate has the bounds, and often the prior.
-        box = Box(*(side[0] for side in surrogate.patches.territory.coordinates.box))
+        box = Box(*(side[0] for side in surrogate.components.basin.coordinates.box))
         priors = MarginalPriors.unknown(box)
         if not {"prior", "logprior_fn"} & set(surrogate.functions):
             factors = surrogate.prior_factors

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from lajax.checks import is_traced
+from lajax.surrogate.component import Component
 from lajax.surrogate.frozen import Frozen
-from lajax.surrogate.patch import Patch
 from lajax.surrogate.precision import widened
 from lajax.target.cheap import Cheap
 from lajax.target.density import Density
@@ -35,7 +35,7 @@ class Surrogate:
     Every field but `density` is plain data, and is saved with the result.
     """
 
-    patches: Patch
+    components: Component
     numbering: PyTree
     """A position that holds the number of each of its coordinates."""
     anchor: Float[np.ndarray, " full"]
@@ -53,7 +53,7 @@ class Surrogate:
 
     @classmethod
     def of(
-        cls, patches: Patch, density: Density, sources: np.ndarray | None, draws: np.ndarray
+        cls, components: Component, density: Density, sources: np.ndarray | None, draws: np.ndarray
     ) -> "Surrogate":
         some = draws[:: 1 + len(draws) // CHUNK]
         if sources is not None and not np.array_equal(density.inputs_rows(some), some[:, sources]):
@@ -68,7 +68,7 @@ class Surrogate:
         numbering = density.layout.unflatten(np.arange(density.layout.size))
         shape = density.output_shape if density.has_simulator else None
         functions = tuple(name for name in used if used[name])
-        data = patches, numbering, draws[0], shape, sources, factors, functions
+        data = components, numbering, draws[0], shape, sources, factors, functions
         return cls(*data, density, density.structure)
 
     def logdensity(self, position: PyTree) -> Float[Array, "..."]:
@@ -156,9 +156,8 @@ class Surrogate:
         return {f.name: getattr(self, f.name) if f.compare else None for f in fields(self)}
 
     def __repr__(self) -> str:
-        return (
-            f"Surrogate({len(self.patches.log_weight)} hill(s), {self._layout.size} parameter(s))"
-        )
+        count = len(self.components.log_weight)
+        return f"Surrogate({count} component(s), {self._layout.size} parameter(s))"
 
     @functools.cached_property
     def _layout(self) -> Layout:
@@ -190,7 +189,7 @@ class Surrogate:
             )
         density = replace(density, output_shape=self.output_shape or ())
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            return jax.tree.map(jnp.asarray, Frozen(self.patches, self.anchor, density))
+            return jax.tree.map(jnp.asarray, Frozen(self.components, self.anchor, density))
 
     @functools.cached_property
     def _logdensity(self) -> Callable[[Array], Array]:
@@ -241,7 +240,7 @@ def _over_rows(function: Callable, flat: Array) -> Any:
 
 
 def _logdensity(frozen: Frozen, position: Array) -> Array:
-    box = frozen.first.territory.coordinates.box
+    box = frozen.first.basin.coordinates.box
     position = box.wrap(position)
     is_inside = box.contains(jnp.where(box.lower < box.upper, position, box.lower))
     position = jnp.where(is_inside & (box.lower < box.upper), position, frozen.anchor)
@@ -249,7 +248,5 @@ def _logdensity(frozen: Frozen, position: Array) -> Array:
 
 
 def _predict(frozen: Frozen, position: Array) -> tuple[Array, Array]:
-    owner, point, value, distance = frozen.read(
-        frozen.first.territory.coordinates.box.wrap(position)
-    )
+    owner, point, value, distance = frozen.read(frozen.first.basin.coordinates.box.wrap(position))
     return frozen.outputs(owner, value), frozen.penalty(distance, point)

@@ -25,7 +25,7 @@ It also limits the spread of the errors at held-out draws."""
 FIRST_DRAWS, ALL_DRAWS = 12, 25
 """The check ends after the first number of draws if they are decisive. Fewer cannot be judged."""
 DECISIVE = 0.65
-"""A spread of this share of its limit, at 12 draws, has one chance in twenty of hiding one above."""
+"""A spread of this share of its limit, at 12 draws, hides one above it once in twenty."""
 MAX_IMPOSSIBLE = 1
 """An edge is only ever known to within a sliver, so one held-out draw may lie beyond it."""
 NOISE_SLACK = 1.6

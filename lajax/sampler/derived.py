@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from lajax.results.diagnostics import periods_of, unwrapped
 from lajax.results.thresholds import MAX_DERIVED_ERROR
 from lajax.sampler.learning.components import Components
-from lajax.surrogate.patch import owners
+from lajax.surrogate.component import owners
 from lajax.surrogate.piecewise import Prediction, predict
 
 HARMLESS_SHARE = 0.005
@@ -39,7 +39,7 @@ def approximate(
         inputs[len(pooled) :],
         posterior.describe(evaluator.positions, evaluator.values).logdensities,
         inputs[: len(pooled)].reshape(*draws.shape[:2], -1),
-        owners(components.territories, pooled),
+        owners(components.basins, pooled),
         held_out,
         num_reused=len(evaluator.positions) - evaluator.num_evaluations,
     )

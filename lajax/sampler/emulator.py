@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from lajax.sampler.posterior import Data, Posterior
 from lajax.sampler.sensitivity import sensitivity
+from lajax.surrogate.component import Basin, Component
 from lajax.surrogate.gp.compression import MANY_OUTPUTS, MANY_OUTPUTS_WITH_GRADIENTS, Compression
 from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.informed import num_informed
@@ -22,7 +23,6 @@ from lajax.surrogate.gp.observations import FEW_DIMS
 from lajax.surrogate.gp.regression import Hyperparameters, Observations, Regression
 from lajax.surrogate.gp.trend import Trend, extrapolation_penalty
 from lajax.surrogate.gp.whitening import Whitening
-from lajax.surrogate.patch import Patch, Territory
 from lajax.surrogate.warp import Warp
 
 MAX_TREND_POINTS = 3072
@@ -163,10 +163,10 @@ class Emulator:
         labelled = np.concatenate(sides)
         return replace(self, feasible=FeasibleRegion.fit(points[labelled], works[labelled]))
 
-    def patch(self, territory: Territory, log_weight: float) -> Patch:
+    def component(self, basin: Basin, log_weight: float) -> Component:
         inputs = self.posterior.input_coordinates
-        return Patch(
-            territory,
+        return Component(
+            basin,
             np.asarray(log_weight),
             inputs,
             self.whitening,

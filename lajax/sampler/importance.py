@@ -139,17 +139,17 @@ class _Proposal:
         """Those of `BLOCK` draws that the prior allows, log q, and the surrogate's log-weights."""
         members, parts = self._components.members, []
         for member, count in zip(members, self._rng.multinomial(BLOCK, self._shares), strict=True):
-            u = member.territory.whitening.restore(member.territory.mixture.draw(self._rng, count))
+            u = member.basin.whitening.restore(member.basin.mixture.draw(self._rng, count))
             parts.append(member.state.posterior.to_user(u[member.state.posterior.allows(u)]))
         positions = self._rng.permutation(np.concatenate(parts))
         with np.errstate(all="ignore"):
             each = np.nan_to_num(
-                [member.territory.logpdf(positions) for member in members], nan=-np.inf
+                [member.basin.logpdf(positions) for member in members], nan=-np.inf
             )
         log_mixture = logsumexp(each, axis=0, b=self._shares[:, None])
         heights = np.full(len(positions), -np.inf)
         for index, member in enumerate(members):
-            rows, coordinates = each.argmax(axis=0) == index, member.territory.coordinates
+            rows, coordinates = each.argmax(axis=0) == index, member.basin.coordinates
             u = coordinates.from_user(positions[rows])
             emulator = replace(member.state.emulator, owns=None)
             heights[rows] = optimistic(emulator, 1.0, u) - coordinates.log_jacobian(u)

@@ -13,8 +13,8 @@ from scipy.special import softmax
 
 from lajax.results.result import Mode
 from lajax.sampler.learning.components import Components
+from lajax.surrogate.component import Basin
 from lajax.surrogate.gp.trend import squared_distances
-from lajax.surrogate.patch import Territory
 
 NODES_PER_COMPONENT = 150
 NUM_NEIGHBORS = 4
@@ -29,13 +29,13 @@ POLISHING_STEPS, DIFFERENCE = 30, 1e-4
 def find_modes(rng: np.random.Generator, components: Components) -> tuple[Mode, ...]:
     """Heaviest first."""
     components = components.pruned()
-    territories, log_weights = components.territories, components.log_weights
+    basins, log_weights = components.basins, components.log_weights
     picks = [
         np.unique(rng.choice(len(each), NODES_PER_COMPONENT, p=softmax(each)))
         for each in log_weights
         if each.max() > -np.inf
     ]
-    if len(picks) < len(territories):
+    if len(picks) < len(basins):
         return ()
     nodes = np.concatenate(
         [
@@ -49,9 +49,7 @@ def find_modes(rng: np.random.Generator, components: Components) -> tuple[Mode, 
     masses, total = np.zeros(len(nodes)), np.concatenate(log_weights).max()
     for index, (component, weights) in enumerate(zip(components.members, log_weights, strict=True)):
         own = np.flatnonzero(homes == index)
-        points, centers = (
-            component.territory.whiten(x)[0] for x in (component.positions, nodes[own])
-        )
+        points, centers = (component.basin.whiten(x)[0] for x in (component.positions, nodes[own]))
         np.add.at(
             masses,
             peaks[own[squared_distances(points, centers).argmin(axis=1)]],
@@ -59,7 +57,7 @@ def find_modes(rng: np.random.Generator, components: Components) -> tuple[Mode, 
         )
     listed = [peak for peak in np.argsort(-masses) if masses[peak] >= LEAST_WEIGHT * masses.sum()]
     layout = components.members[0].state.posterior.density.layout
-    tops = [_polished(components, territories[homes[peak]], nodes[peak]) for peak in listed]
+    tops = [_polished(components, basins[homes[peak]], nodes[peak]) for peak in listed]
     weights = masses[listed] / masses[listed].sum()
     return tuple(map(Mode, layout.each(np.array(tops)), weights.tolist()))
 
@@ -69,10 +67,10 @@ def _peaks(
 ) -> Int[np.ndarray, " n"]:
     """The highest node of each node's mode."""
     heights, edges = components.logdensity(nodes), list[tuple[float, int, int]]()
-    for index, territory in enumerate(components.territories):
+    for index, basin in enumerate(components.basins):
         own = np.flatnonzero(homes == index)
         with np.errstate(all="ignore"):
-            points = np.clip(np.nan_to_num(territory.whiten(nodes)[0]), -1e6, 1e6)
+            points = np.clip(np.nan_to_num(basin.whiten(nodes)[0]), -1e6, 1e6)
         distances = squared_distances(points[own], points)
         to_higher = np.where(heights > heights[own, None], distances, np.inf)
         ends = np.c_[
@@ -81,7 +79,7 @@ def _peaks(
         ]
         starts, ends = np.repeat(own, ends.shape[1]), ends.ravel()
         way = points[starts] + WAYPOINTS[:, None, None] * (points[ends] - points[starts])
-        along = _heights(components, territory, way.reshape(-1, way.shape[-1])).reshape(
+        along = _heights(components, basin, way.reshape(-1, way.shape[-1])).reshape(
             len(WAYPOINTS), -1
         )
         edges += zip(
@@ -96,24 +94,24 @@ def _peaks(
     return np.array([peak_of[sets[node]] for node in range(len(nodes))])
 
 
-def _heights(components: Components, territory: Territory, points: np.ndarray) -> np.ndarray:
+def _heights(components: Components, basin: Basin, points: np.ndarray) -> np.ndarray:
     """The log-density at whitened `points`, each moved within the bounds."""
-    coordinates = territory.coordinates
+    coordinates = basin.coordinates
     with np.errstate(all="ignore"):
-        positions = coordinates.to_user(territory.whitening.restore(points))
+        positions = coordinates.to_user(basin.whitening.restore(points))
     return components.logdensity(coordinates.box.clip(np.nan_to_num(positions)))
 
 
-def _polished(components: Components, territory: Territory, position: np.ndarray) -> np.ndarray:
-    start = territory.whiten(position)[0]
+def _polished(components: Components, basin: Basin, position: np.ndarray) -> np.ndarray:
+    start = basin.whiten(position)[0]
     stencil = DIFFERENCE * np.r_[np.zeros((1, len(start))), np.eye(len(start))]
-    height = _heights(components, territory, start[None])[0]
+    height = _heights(components, basin, start[None])[0]
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        depths = np.minimum(height - _heights(components, territory, point + stencil), 1e3)
+        depths = np.minimum(height - _heights(components, basin, point + stencil), 1e3)
         return depths[0], (depths[1:] - depths[0]) / DIFFERENCE
 
     near = np.c_[start - 3, start + 3]
     top = minimize(objective, start, jac=True, bounds=near, options={"maxfun": POLISHING_STEPS}).x
-    coordinates = territory.coordinates
-    return coordinates.box.clip(coordinates.to_user(territory.whitening.restore(top)))
+    coordinates = basin.coordinates
+    return coordinates.box.clip(coordinates.to_user(basin.whitening.restore(top)))

@@ -118,7 +118,7 @@ def result_of(
         worker_use=min(evaluator.num_evaluations / capacity, 1.0) if capacity else np.nan,
         calls_by_stage=dict(session.driver.calls_by_stage),
     )
-    patches = stacked(components.pruned().patches())
+    frozen = stacked(components.pruned().frozen())
     result = Result(
         settings.region.layout.unflatten(attempt.draws),
         evaluator.num_evaluations,
@@ -128,7 +128,7 @@ def result_of(
         find_modes(warmup.learner.rng, components),
         *(weighted.log_evidence() if weighted else log_evidence(components)),
         quantities.draws,
-        Surrogate.of(patches, posterior.density, posterior.sources, attempt.pooled),
+        Surrogate.of(frozen, posterior.density, posterior.sources, attempt.pooled),
     )
     return completed(result, session.model, posterior.density, settings.region.box)
 

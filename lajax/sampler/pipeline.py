@@ -24,7 +24,7 @@ NOMINAL_DRAWS = 4000
 TIGHTENING, MAX_RETRIES = 0.75, 5
 """After a failed check, warm-up aims this much lower, up to so many times."""
 WELL_MIXED = 1 / 3
-"""The chains are run again, with more thinning, if their ESS is below this share of the draws."""
+"""The chains run on, and are thinned more, if their ESS is below this share of the draws."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Pipeline:
         return warmup, attempt
 
     def _draw(self, warmup: WarmUp) -> Stage[tuple[np.ndarray, dict[str, np.ndarray], Mixing]]:
-        """Run the chains, and again with more thinning if that is all they lack."""
+        """Run the chains, and go on with more thinning if that is all they lack."""
         session, posterior = self.session, warmup.posterior
         session.progress.stage("Sampling")
         # A few more points cannot mend a surrogate that warm-up had to give up on.
@@ -100,15 +100,21 @@ class Pipeline:
             chains = start_chains(
                 warmup.learner.rng, warmup.components, session.callback_for, self.num_chains, error
             )
+        runs: list[tuple[np.ndarray, dict[str, np.ndarray]]] = []
         while True:
             chains, draws, stats = yield from draw(
                 chains, posterior, self.num_draws, session.progress.draws
             )
+            runs.append((draws, stats))
+            count = len(runs)
+            draws, stats = jax.tree.map(
+                lambda *parts, n=count: np.concatenate(parts, axis=1)[:, n - 1 :: n], *runs
+            )
+            stats["num_steps"] = count * runs[0][1]["num_steps"]
             mixing = measure_mixing(draws, posterior.coordinates.box)
             is_mixed = mixing.passed and mixing.least_ess > WELL_MIXED * self.total_draws
-            if is_mixed or not can_pass or chains.thin >= MAX_THIN:
+            if is_mixed or not can_pass or count * chains.thin >= MAX_THIN:
                 return draws, stats, mixing
-            chains = chains._replace(thin=min(3 * chains.thin, MAX_THIN))
 
     def _check(
         self, warmup: WarmUp, draws: np.ndarray, stats: dict[str, np.ndarray], mixing: Mixing

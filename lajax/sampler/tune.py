@@ -79,7 +79,7 @@ def _check_precision(warmup: WarmUp) -> None:
     for component in warmup.components.pruned().members:
         positions = component.state.posterior.to_user(component.state.bulk.positions)
         exact, rounded = (
-            component.territory.whiten(x)[0]
+            component.basin.whiten(x)[0]
             for x in (positions, positions.astype(np.float32).astype(float))
         )
         if np.median(np.abs(rounded - exact).max(axis=1)) > 1 / MIN_RESOLUTION:

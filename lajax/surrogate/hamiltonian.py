@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo on one hill's trend, for dimensions in which nothing else mixes.
+"""Hamiltonian Monte Carlo on one component's trend, for dimensions in which nothing else mixes.
 
 The gradient is the trend's, so it costs no model calls. A transition leaves the trend's density
 unchanged, and is reversible, so a chain can use it as a proposal for the full surrogate.
@@ -33,8 +33,9 @@ def adapted(step_size: float, acceptance: float) -> float:
 def transition(
     frozen: Frozen, point: Float[Array, " d"], normals: Array, step_size: Any
 ) -> tuple[Float[Array, " d"], Float[Array, ""]]:
-    """The next whitened point of the first hill, and the probability with which it was accepted."""
-    coordinates, whitening = frozen.first.territory[:2]
+    """The next whitened point of the first component, and the probability with which it was
+    accepted."""
+    coordinates, whitening = frozen.first.basin[:2]
 
     def logdensity(point: Array) -> Array:
         u = whitening.restore(point)

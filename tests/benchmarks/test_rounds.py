@@ -32,9 +32,9 @@ def test_the_smoother_is_exact_on_a_linear_gaussian_problem():
 
 
 def test_the_smoother_gets_the_rounds_that_lajax_took(monkeypatch, tmp_path):
-    def sample(seed, model, prior, batch_size, progress):
+    def sample(seed, model, prior, executor, progress):
         model.simulate(np.ones(4))
-        diagnostics = SimpleNamespace(num_rounds={1: 100, 64: 7}[batch_size])
+        diagnostics = SimpleNamespace(num_rounds={1: 100, 64: 7}[executor._max_workers])
         return SimpleNamespace(
             draws=np.ones((4, 10, 4)), converged=False, log_evidence=0.0, diagnostics=diagnostics
         )

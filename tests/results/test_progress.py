@@ -43,7 +43,20 @@ def test_a_terminal_shows_the_stage_the_draws_and_the_calls(enabled):
 LINE = "Sampling: 1,234 model calls, best log-density -12.35, error 0.52 (aim 0.3) [00:0"
 
 
-def test_a_log_file_gets_one_line_a_round(capfd):
+def test_a_log_has_a_line_for_each_stage_and_for_each_slow_round(caplog, monkeypatch):
+    with caplog.at_level(logging.INFO, "lajax"), Progress(True) as progress:
+        for stage in ["Exploring"] * 50 + ["Learning"] * 50:
+            progress.stage(stage)
+            progress.round(-1.0)
+        monkeypatch.setattr("lajax.sampler.progress.LOG_SECONDS", 0)
+        progress.calls(96)
+        progress.workers(2, 64)
+        progress.round(-1.0)
+    assert [line.split(":")[0] for line in caplog.messages] == ["Exploring", "Learning", "Learning"]
+    assert "96 model calls in 2 rounds (75% of 64 workers)" in caplog.messages[-1]
+
+
+def test_a_log_file_gets_a_line(capfd):
     report(True)
     output, errors = capfd.readouterr()
     assert output == "" and re.fullmatch(rf"[\d :-]+ lajax: {re.escape(LINE)}\d]\n", errors)

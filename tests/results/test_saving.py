@@ -173,6 +173,15 @@ def test_a_version_2_result_still_loads():
     np.testing.assert_allclose(result.surrogate.predict({"a": -2.0, "b": 0.5}), [4, 0.5], atol=0.01)
 
 
+def test_a_version_3_result_still_loads():
+    """Made from a dict of outputs, (exp(a), exp(a + b)), with their Jacobian."""
+    result = lajax.load(FIXTURES / "result-v3.npz")
+    predicted = result.surrogate.predict({"a": 0.1, "b": 0.2})
+    assert predicted == pytest.approx({"one": np.exp(0.1), "both": np.exp(0.3)}, abs=0.01)
+    assert result.evaluations.gradients is not None and result.diagnostics.calls_by_stage
+    assert 0 < result.goodness_of_fit.p_value <= 1
+
+
 def test_the_format_names_every_field_of_its_records():
     for name, record in RECORDS.items():
         own = getattr(record.kind, "_fields", None) or [

@@ -10,9 +10,9 @@ from scipy import special
 
 import lajax
 from lajax.results.diagnostics import compare, measure_mixing
-from lajax.sampler import importance, pipeline, verdict
+from lajax.sampler import check, importance, pipeline, verdict
 from lajax.sampler.check import HeldOut
-from lajax.sampler.learning import loop
+from lajax.sampler.learning import components, loop
 from lajax.sampler.learning.state import State
 
 
@@ -207,3 +207,20 @@ def test_mixing_figures_agree_with_arviz():
     assert mixing.rhat[0] == pytest.approx(float(arviz.rhat(chains)), abs=1e-3)
     assert mixing.ess_bulk[0] == pytest.approx(float(arviz.ess(chains)), rel=0.05)
     assert not mixing.passed
+
+
+def test_draws_that_the_surrogate_disagrees_with_are_missing_mass():
+    (problem,) = verdict.check_problems(held_out(np.zeros(25)), ["rate"])
+    assert problem.kind == "missing_mass" and "rate" in problem
+
+
+def test_mass_that_the_particles_did_not_reach_is_weighed_by_the_model(run, monkeypatch):
+    monkeypatch.setattr(components, "MIN_COVERAGE", 2)  # No mixture is that efficient.
+    with pytest.warns(lajax.ConvergenceWarning, match="more calls.*branching sheet"):
+        result = run(gaussian, [1.0, 1.0], max_evaluations=150)
+    assert kinds(result)[:2] == ["gave_up", "missing_mass"] and result.num_evaluations == 150
+
+
+def test_a_check_that_could_not_be_made_is_reported(run, monkeypatch):
+    monkeypatch.setattr(check, "MIN_WEIGHTED_ESS", 10**6)
+    assert verdict.UNCOMPARED in run(gaussian, [1.0, 1.0]).diagnostics.notes

@@ -14,12 +14,12 @@ from lajax.sampler.learning import state as steps
 from lajax.sampler.learning.particles import Particles
 from lajax.sampler.learning.recoordinate import PROBATION, Trials, reconsidered
 from lajax.sampler.posterior import Posterior
+from lajax.surrogate.component import Basin, Component
 from lajax.surrogate.frozen import Frozen
 from lajax.surrogate.gp.design import most_informative
 from lajax.surrogate.gp.feasibility import FeasibleRegion
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.mixture import Mixture
-from lajax.surrogate.patch import Patch, Territory
 from lajax.target.coordinates import LOG, SINH, Box, Coordinates
 from lajax.target.coupling import Coupling
 from lajax.target.density import Density
@@ -70,17 +70,17 @@ def test_the_mixture_proposal_leaves_another_density_unchanged():
     plain = Coordinates.plain(box)
     funnel = Coupling.identity(2)._replace(axis=np.eye(2)[1], scale_slopes=np.array([0.4, 0]))
     curved = plain.with_map(0, LOG, 0.0, 1.0)._replace(couplings=(funnel,))
-    mixture, patches = Mixture.fit(rng, clumps()), []
+    mixture, components = Mixture.fit(rng, clumps()), []
     for coordinates, center, weight in (plain, [3.0, 0.5], 0.3), (curved, [0.0, -0.5], 0.7):
         whitening = Whitening.spanned(np.array(center), 0.8 * np.eye(2))
-        territory = Territory(coordinates, whitening, np.asarray(whitening.log_volume), mixture)
-        patches.append(Patch(territory, np.log(weight), None, None, None, None))
-    patches[0] = patches[0]._replace(
-        territory=patches[0].territory._replace(
+        basin = Basin(coordinates, whitening, np.asarray(whitening.log_volume), mixture)
+        components.append(Component(basin, np.log(weight), None, None, None, None))
+    components[0] = components[0]._replace(
+        basin=components[0].basin._replace(
             coordinates=plain._replace(couplings=(Coupling.identity(2),))
         )
     )
-    frozen = Frozen(jax.tree.map(lambda *leaves: np.stack(leaves), *patches), np.ones(2), None)
+    frozen = Frozen(jax.tree.map(lambda *leaves: np.stack(leaves), *components), np.ones(2), None)
 
     def site(position):
         return Site(*[None] * len(Site._fields))._replace(position=position)

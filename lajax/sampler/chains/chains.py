@@ -79,7 +79,7 @@ def start_chains(
     components = components.pruned()
     states = [component.state for component in components.members]
     starts = components.draw(rng, num_chains)
-    frozen = Frozen(stacked(components.patches()), starts[0], states[0].posterior.density)
+    frozen = Frozen(stacked(components.frozen()), starts[0], states[0].posterior.density)
     step_size = states[0].step_size if len(states) == 1 else None
     proposal = (
         HamiltonianProposal.with_step(frozen, step_size)
@@ -96,7 +96,7 @@ def start_chains(
     kernel = TunedKernel(frozen, proposal, *residual_cache(states), callback, float(offset))
     chains, box = (
         Chains(kernel, _unassessed(rng, kernel, starts), FIRST_THIN),
-        frozen.first.territory.coordinates.box,
+        frozen.first.basin.coordinates.box,
     )
     length = max(PILOT_DRAWS // num_chains, MIN_PILOT_DRAWS)
     chains, _ = chains.run(BURN_IN)

@@ -128,7 +128,9 @@ def _log_lyapunov(order: int) -> Callable[[Frozen, Array], Array]:
 
     def log_lyapunov(frozen: Frozen, position: Array) -> Float[Array, ""]:
         """log V, which lets Δ grow in proportion to the distance from the centre, and no faster."""
-        point = frozen.of(frozen.owner(position), lambda patch: patch.territory.whiten(position)[0])
+        point = frozen.of(
+            frozen.owner(position), lambda component: component.basin.whiten(position)[0]
+        )
         return order / 2 * jnp.log1p(jnp.mean(point**2))
 
     return log_lyapunov
@@ -138,5 +140,8 @@ def _is_within_limits(frozen: Frozen, point: Array) -> Bool[Array, ""]:
     owner = jnp.round(point[0] / SPACING).astype(jnp.int32)
     point -= owner * SPACING * np.eye(1, point.size)[0]
     return frozen.of(
-        owner, lambda patch: patch.input_coordinates.contains(patch.input_whitening.restore(point))
+        owner,
+        lambda component: component.input_coordinates.contains(
+            component.input_whitening.restore(point)
+        ),
     )

@@ -1,6 +1,6 @@
 """The tuned proposal: mostly independent draws from a mixture fitted to the posterior.
 
-    q(x' | x) = (1 - w) Σₖ πₖ territoryₖ(x') + w walk(x' | x)
+    q(x' | x) = (1 - w) Σₖ πₖ basinₖ(x') + w walk(x' | x)
 
 The walk is Gaussian in the whitened coordinates of the component that owns x, so it follows a ridge
 that those have straightened.
@@ -17,8 +17,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from lajax.kernel.proposals import OPTIMAL_STEP, Proposal
 from lajax.kernel.state import Site
 from lajax.surrogate import hamiltonian
+from lajax.surrogate.component import Component
 from lajax.surrogate.frozen import Frozen
-from lajax.surrogate.patch import Patch
 from lajax.surrogate.precision import in_float64
 
 WALK_SHARE = 0.25
@@ -32,7 +32,7 @@ NUM_CHOICES = 3
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MixtureProposal(Proposal):
-    """Jump to a draw from some component's territory, or take a random-walk step."""
+    """Jump to a draw from some component's basin, or take a random-walk step."""
 
     move: Callable[[Array, Array], Array]
     ratio: Callable[[Array, Array], Array]
@@ -67,12 +67,10 @@ class HamiltonianProposal(MixtureProposal):
 
 
 def _glide(frozen: Frozen, step_size: Array, position: Array, normals: Array) -> Array:
-    territory = frozen.first.territory
-    start = territory.whiten(position)[0]
+    basin = frozen.first.basin
+    start = basin.whiten(position)[0]
     end, _ = hamiltonian.transition(frozen, start, normals, step_size)
-    moved = territory.coordinates.box.clip(
-        territory.coordinates.to_user(territory.whitening.restore(end))
-    )
+    moved = basin.coordinates.box.clip(basin.coordinates.to_user(basin.whitening.restore(end)))
     return jnp.where(jnp.all(end == start), position, moved)
 
 
@@ -84,31 +82,26 @@ def _trend_ratio(frozen: Frozen, position: Array, proposed: Array) -> Array:
 def _move(frozen: Frozen, position: Array, normals: Array) -> Array:
     """The proposal; or `position` itself, to be rejected, if that falls outside the box."""
     dim, freedom = (
-        frozen.first.territory.mixture.means.shape[1],
-        frozen.first.territory.mixture.freedom,
+        frozen.first.basin.mixture.means.shape[1],
+        frozen.first.basin.mixture.freedom,
     )
     step, choices, spread = jnp.split(
         normals[: dim + NUM_CHOICES + freedom], [dim, dim + NUM_CHOICES]
     )
-    kind, component, which = jax.scipy.special.ndtr(choices)
+    kind, level, which = jax.scipy.special.ndtr(choices)
     is_walk = kind < WALK_SHARE
 
-    def within(patch: Patch) -> Array:
-        coordinates, whitening, _, mixture = patch.territory
-        component = _choose(mixture.log_weights, which)
-        jump = (
-            mixture.means[component]
-            + mixture.factors[component] @ step / jnp.mean(spread**2) ** 0.5
-        )
+    def within(component: Component) -> Array:
+        coordinates, whitening, _, mixture = component.basin
+        term = _choose(mixture.log_weights, which)
+        jump = mixture.means[term] + mixture.factors[term] @ step / jnp.mean(spread**2) ** 0.5
         length = _lengths(dim)[(which * len(WALK_LENGTHS)).astype(jnp.int32)]
-        walk = patch.territory.whiten(position)[0] + length * step
+        walk = component.basin.whiten(position)[0] + length * step
         u = whitening.restore(jnp.where(is_walk, walk, jump))
         moved = coordinates.box.clip(coordinates.to_user(u))
         return jnp.where(coordinates.contains(u) & jnp.isfinite(moved).all(), moved, position)
 
-    index = jnp.where(
-        is_walk, frozen.owner(position), _choose(frozen.patches.log_weight, component)
-    )
+    index = jnp.where(is_walk, frozen.owner(position), _choose(frozen.components.log_weight, level))
     return frozen.of(index, within)
 
 
@@ -116,13 +109,15 @@ def _log_ratio(frozen: Frozen, position: Array, proposed: Array) -> Array:
     """log q(x | x') - log q(x' | x)."""
     ends = jnp.stack([position, proposed])
 
-    def densities(patch: Patch) -> tuple[Array, Array]:
+    def densities(component: Component) -> tuple[Array, Array]:
         """Of arriving at each end, by a jump to this component and by a walk on it."""
-        points, log_jacobians = patch.territory.whiten(ends)
+        points, log_jacobians = component.basin.whiten(ends)
         lengths, square = _lengths(points.shape[1]), jnp.sum((points[1] - points[0]) ** 2)
         walks = -square / (2 * lengths**2) - points.shape[1] / 2 * jnp.log(2 * jnp.pi * lengths**2)
         walk = jax.nn.logsumexp(walks) + jnp.log(WALK_SHARE / len(WALK_LENGTHS))
-        jumps = patch.territory.mixture.logpdf(points) + patch.log_weight + jnp.log1p(-WALK_SHARE)
+        jumps = (
+            component.basin.mixture.logpdf(points) + component.log_weight + jnp.log1p(-WALK_SHARE)
+        )
         return jumps - log_jacobians, walk - log_jacobians
 
     jumps, walks = jax.tree.map(lambda x: jnp.nan_to_num(x, nan=-jnp.inf), frozen.each(densities))

@@ -1,6 +1,6 @@
 """Learn as many components as it takes to cover the posterior, and weigh them.
 
-The components divide the space between them by their territories. The heaviest optimum is learned
+The components divide the space between them by their basins. The heaviest optimum is learned
 first. Another gets a component only if the components so far do not already cover it, so that many
 optima along one ridge cost no more than one. A component's mass is found by importance sampling of
 its emulator.
@@ -26,8 +26,8 @@ from lajax.sampler.posterior import Data, Posterior
 from lajax.sampler.search.explore import Explorer
 from lajax.sampler.search.optimum import LocalOptimum
 from lajax.sampler.stages import BudgetSpent, Stage
+from lajax.surrogate.component import Basin, Component, owners
 from lajax.surrogate.gp.whitening import Whitening
-from lajax.surrogate.patch import Patch, Territory, owners
 
 MAX_COMPONENTS = 8
 """Each costs about as many calls as a whole posterior, and slows every step of the chains."""
@@ -39,7 +39,7 @@ SHARED_MASS_AIM = 0.7
 """With several components, their masses set their weights, so the aim for those is this much
 lower."""
 UNREACHED = 3.0
-"""An optimum is not covered if there the posterior exceeds the territories' density by e to
+"""An optimum is not covered if there the posterior exceeds the basins' density by e to
 this."""
 NEGLIGIBLE_DESIGN_SHARE = 0.005
 """A point of the design that stands for less of the mass than this is let be."""
@@ -52,13 +52,13 @@ MAX_ALARMS = 12
 """Uncovered evaluations that are followed up before the run gives in."""
 
 
-class Component(NamedTuple):
+class Member(NamedTuple):
     """One component, as last learned. `positions` are importance draws, in the user's units."""
 
     state: State
     effort: Effort
     obstacle: Kind | None
-    territory: Territory
+    basin: Basin
     positions: Float[np.ndarray, "n full"]
     log_weights: Float[np.ndarray, " n"]
     """They sum to the component's mass, were it to own every one of the `positions`."""
@@ -67,7 +67,7 @@ class Component(NamedTuple):
 class Components(NamedTuple):
     """The components, and the leads that have been followed up."""
 
-    members: tuple[Component, ...] = ()
+    members: tuple[Member, ...] = ()
     followed: frozenset[bytes] = frozenset()
     num_alarms: int = 0
     uncovered: tuple[np.ndarray, ...] = ()
@@ -76,15 +76,15 @@ class Components(NamedTuple):
     """Optima among them, if there were more than `MAX_COMPONENTS`."""
 
     @property
-    def territories(self) -> list[Territory]:
-        return [component.territory for component in self.members]
+    def basins(self) -> list[Basin]:
+        return [component.basin for component in self.members]
 
     @property
     def log_weights(self) -> list[np.ndarray]:
         """Those of each component's draws, with -inf for the ones that another component owns."""
         return [
             np.where(
-                owners(self.territories, component.positions) == index,
+                owners(self.basins, component.positions) == index,
                 component.log_weights,
                 -np.inf,
             )
@@ -105,9 +105,9 @@ class Components(NamedTuple):
 
     def logdensity(self, positions: Float[np.ndarray, "n full"]) -> Float[np.ndarray, " n"]:
         """The emulated log-posterior, in the user's units."""
-        values, owner = np.full(len(positions), -np.inf), owners(self.territories, positions)
+        values, owner = np.full(len(positions), -np.inf), owners(self.basins, positions)
         for index, component in enumerate(self.members):
-            coordinates = component.territory.coordinates
+            coordinates = component.basin.coordinates
             rows = (owner == index) & coordinates.box.contains(positions)
             u = coordinates.from_user(positions[rows])
             values[rows] = _feasible_logdensity(component.state, u) - coordinates.log_jacobian(u)
@@ -115,9 +115,9 @@ class Components(NamedTuple):
 
     def by_owner(self, positions: Float[np.ndarray, "n full"]) -> list[tuple[State, np.ndarray]]:
         """Each component's state, with those of `positions` that it owns, in its coordinates."""
-        owner = owners(self.territories, positions)
+        owner = owners(self.basins, positions)
         return [
-            (component.state, component.territory.coordinates.from_user(positions[owner == index]))
+            (component.state, component.basin.coordinates.from_user(positions[owner == index]))
             for index, component in enumerate(self.members)
         ]
 
@@ -133,10 +133,10 @@ class Components(NamedTuple):
         matters[self.log_masses.argmax()] = True
         return self._replace(members=tuple(itertools.compress(self.members, matters)))
 
-    def patches(self) -> list[Patch]:
+    def frozen(self) -> list[Component]:
         log_weights = self.log_masses - logsumexp(self.log_masses)
         return [
-            component.state.emulator.patch(component.territory, log_weight)
+            component.state.emulator.component(component.basin, log_weight)
             for component, log_weight in zip(self.members, log_weights, strict=True)
         ]
 
@@ -197,13 +197,11 @@ def cover(
 
 def refitted(learner: Learner, components: Components, held_out: Data, probes: Data) -> Components:
     """Test the components at the check's points, and then fit them to those too."""
-    territories, rng = components.territories, learner.rng
+    basins, rng = components.basins, learner.rng
     for index, component in enumerate(components.members):
         state, effort = _among_rivals(components, index), component.effort
         own, own_probes = (
-            state.posterior.converted(
-                data.select(owners(territories, data.user_positions) == index)
-            )
+            state.posterior.converted(data.select(owners(basins, data.user_positions) == index))
             for data in (held_out, probes)
         )
         if is_surprising(state, own.join(own_probes)) and state.posterior.affordable:
@@ -251,7 +249,7 @@ def _with_component(
         posterior = components.members[-1].state.posterior.using(posterior.coordinates)
         weight = softmax(np.r_[optimum.log_mass, components.log_masses])[0]
     is_alone = not components.members and len(explorer.optima) == 1
-    neighbourhood = Neighbourhood(tuple(components.territories), is_alone)
+    neighbourhood = Neighbourhood(tuple(components.basins), is_alone)
     state = steps.init(learner.rng, posterior, optimum.whitening, neighbourhood)
     learned = yield from learner.improve(
         state, Effort.on(state), _aim_for(aim, weight, len(components.members) + 1)
@@ -261,20 +259,18 @@ def _with_component(
 
 def _surveyed(
     rng: np.random.Generator, state: State, effort: Effort, cloud: Particles, obstacle: Kind | None
-) -> Component:
-    """Fit the component's territory to `cloud`, and draw from that to weigh it."""
+) -> Member:
+    """Fit the component's basin to `cloud`, and draw from that to weigh it."""
     posterior, marks = state.posterior, state.landmarks
-    territory = steps.territory(rng, posterior, cloud, Particles(marks, state.emulator(marks), 1.0))
-    points = territory.mixture.draw(rng, NUM_WEIGHTED)
-    u = territory.whitening.restore(points)
-    drawn = territory.mixture.logpdf(points) - territory.log_volume + np.log(NUM_WEIGHTED)
+    basin = steps.basin(rng, posterior, cloud, Particles(marks, state.emulator(marks), 1.0))
+    points = basin.mixture.draw(rng, NUM_WEIGHTED)
+    u = basin.whitening.restore(points)
+    drawn = basin.mixture.logpdf(points) - basin.log_volume + np.log(NUM_WEIGHTED)
     log_weights = _feasible_logdensity(state, u) - drawn
     # One particle stands in, with next to no weight, should every draw have missed.
     u, log_weights = np.r_[u, cloud.positions[:1]], np.r_[log_weights, -1e300]
     kept = log_weights > -np.inf
-    return Component(
-        state, effort, obstacle, territory, posterior.to_user(u[kept]), log_weights[kept]
-    )
+    return Member(state, effort, obstacle, basin, posterior.to_user(u[kept]), log_weights[kept])
 
 
 def _feasible_logdensity(state: State, positions: np.ndarray) -> np.ndarray:
@@ -292,14 +288,14 @@ def _aim_for(aim: Errors, weight: float, num_components: int) -> Errors:
 
 
 def _among_rivals(components: Components, index: int, *adopted: np.ndarray) -> State:
-    state, others = components.members[index].state, components.territories
+    state, others = components.members[index].state, components.basins
     del others[index]
     old = state.neighbourhood
     new = Neighbourhood(tuple(others), old.is_alone and not others, (*old.adopted, *adopted))
     return state._replace(neighbourhood=new)
 
 
-def _with(components: Components, index: int, component: Component) -> Components:
+def _with(components: Components, index: int, component: Member) -> Components:
     return components._replace(
         members=(*components.members[:index], component, *components.members[index + 1 :])
     )
@@ -327,7 +323,7 @@ def _covers(components: Components, optimum: LocalOptimum) -> bool:
         components.members[0].state.posterior.irregularities.noise,
     )
     with np.errstate(all="ignore"):
-        proposed = logsumexp([t.logpdf(position)[0] for t in components.territories] + log_masses)
+        proposed = logsumexp([t.logpdf(position)[0] for t in components.basins] + log_masses)
     return bool(
         optimum.user_logdensity - value < TOO_LOW + 3 * noise and value - proposed < UNREACHED
     )
@@ -412,7 +408,7 @@ def _answered(
     aim: Errors,
 ) -> Stage[Components]:
     """Fit an uncovered evaluation as part of its component, or give it a component of its own."""
-    index = owners(components.territories, position[None])[0]
+    index = owners(components.basins, position[None])[0]
     component = components.members[index]
     posterior, emulator = component.state.posterior, component.state.emulator
     radius = np.linalg.norm(emulator.points(posterior.coordinates.from_user(position[None])))

@@ -9,11 +9,11 @@ from lajax.sampler.emulator import Emulator
 from lajax.sampler.posterior import Data, Posterior
 from lajax.sampler.sensitivity import sensitivity
 from lajax.surrogate import hamiltonian
+from lajax.surrogate.component import Basin
 from lajax.surrogate.frozen import Frozen, stacked
 from lajax.surrogate.gp.informed import informed_whitening
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.mixture import Mixture
-from lajax.surrogate.patch import Territory
 
 
 def input_whitening(
@@ -41,9 +41,9 @@ def moved(
 ) -> tuple[np.ndarray, float]:
     """`positions` after `count` Hamiltonian transitions, and the step size that they ended with."""
     posterior, dim = emulator.posterior, positions.shape[1]
-    territory = Territory(posterior.coordinates, metric, np.zeros(()), Mixture.standard(dim))
+    basin = Basin(posterior.coordinates, metric, np.zeros(()), Mixture.standard(dim))
     frozen = Frozen(
-        stacked([emulator.patch(territory, 0.0)]),
+        stacked([emulator.component(basin, 0.0)]),
         posterior.to_user(positions[:1])[0],
         posterior.density,
     )

@@ -15,10 +15,10 @@ from lajax.sampler.learning.particles import NUM_PARTICLES, NUM_SWEEPS, Particle
 from lajax.sampler.learning.shortcut import with_shortcut
 from lajax.sampler.posterior import Data, Posterior
 from lajax.surrogate import hamiltonian
+from lajax.surrogate.component import Basin, owners
 from lajax.surrogate.gp.regression import Hyperparameters
 from lajax.surrogate.gp.trend import squared_distances
 from lajax.surrogate.gp.whitening import Whitening
-from lajax.surrogate.patch import Territory, owners
 from lajax.surrogate.warp import Warp
 
 TUNING_WORK, MIN_TUNING_STEPS = 2000, 4
@@ -67,7 +67,7 @@ SHORTFALLS = (
 class Neighbourhood(NamedTuple):
     """What a component must know of the others."""
 
-    rivals: tuple[Territory, ...] = ()
+    rivals: tuple[Basin, ...] = ()
     is_alone: bool = True
     """Whether every evaluation is this component's, as no search has found another."""
     adopted: tuple[np.ndarray, ...] = ()
@@ -306,16 +306,16 @@ def _ownership(
 ) -> Callable[[np.ndarray], np.ndarray] | None:
     if not neighbourhood.rivals:
         return None
-    own = territory(rng, posterior, Particles(cloud, np.zeros(len(cloud)), 1.0))
+    own = basin(rng, posterior, Particles(cloud, np.zeros(len(cloud)), 1.0))
     return lambda positions: owners([own, *neighbourhood.rivals], positions) == 0
 
 
-def territory(
+def basin(
     rng: np.random.Generator,
     posterior: Posterior,
     cloud: Particles,
     landmarks: Particles | None = None,
-) -> Territory:
+) -> Basin:
     whitening = Whitening.of(cloud.positions)
     mixture = cloud.mixture(rng, whitening, landmarks)
-    return Territory(posterior.coordinates, whitening, np.asarray(whitening.log_volume), mixture)
+    return Basin(posterior.coordinates, whitening, np.asarray(whitening.log_volume), mixture)

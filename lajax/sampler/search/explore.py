@@ -251,7 +251,7 @@ class Explorer:
     def _variety(self) -> float:
         """How many allowances the searches' answers call for."""
         heights = -np.sort([-optimum.logdensity for optimum in self.optima])
-        levels = 1.0 + np.sum(-np.diff(heights) > enough_gain(self.posterior))
+        levels = 1 + float(np.sum(-np.diff(heights) > enough_gain(self.posterior)))
         # Among many minor modes one may be missed, unless the best stands far above them all.
         if levels > 1 and not self.queue.is_on_plateau:
             lead = heights[0] - heights[1]

@@ -1,4 +1,4 @@
-"""One hill of a posterior, once learned: where its mass lies, and the trend there.
+"""One component of a posterior, once learned: where its mass lies, and the trend there.
 
 Everything here takes NumPy or JAX arrays, and positions in the user's units.
 """
@@ -17,10 +17,10 @@ from lajax.surrogate.warp import Warp
 from lajax.target.coordinates import Coordinates
 
 
-class Territory(NamedTuple):
-    """A normalised density that resembles one hill.
+class Basin(NamedTuple):
+    """A normalised density that resembles one component.
 
-    It proposes the chains' moves. A position belongs to the hill whose territory is densest there.
+    It proposes the chains' moves. A position belongs to the component whose basin is densest there.
     """
 
     coordinates: Coordinates
@@ -39,10 +39,10 @@ class Territory(NamedTuple):
         return self.mixture.logpdf(points) - log_jacobians
 
 
-class Patch(NamedTuple):
-    """A hill's territory, its share of the mass, and the trend of the model's values over it."""
+class Component(NamedTuple):
+    """A component's basin, its share of the mass, and the trend of the model's values over it."""
 
-    territory: Territory
+    basin: Basin
     log_weight: Float[Any, ""]
     input_coordinates: Coordinates
     input_whitening: Whitening
@@ -58,10 +58,10 @@ class Patch(NamedTuple):
         return self.input_whitening.whiten(self.input_coordinates.from_user(inputs))
 
 
-def owners(territories: list[Territory], positions: Float[np.ndarray, "n full"]) -> np.ndarray:
-    """The number of the territory that each position belongs to."""
-    if len(territories) == 1:
+def owners(basins: list[Basin], positions: Float[np.ndarray, "n full"]) -> np.ndarray:
+    """The number of the basin that each position belongs to."""
+    if len(basins) == 1:
         return np.zeros(len(positions), int)
     with np.errstate(all="ignore"):
-        densities = [territory.logpdf(positions) for territory in territories]
+        densities = [basin.logpdf(positions) for basin in basins]
     return np.nan_to_num(densities, nan=-np.inf).argmax(axis=0)
