@@ -1,7 +1,7 @@
 """Learn as many components as it takes to cover the posterior, and weigh them.
 
 The components divide the space between them by their basins. The heaviest optimum is learned
-first. Another gets a component only if the components so far do not already cover it, so that many
+first. Another gets a component only if none so far covers it or lies next to it, so that many
 optima along one ridge cost no more than one. A component's mass is found by importance sampling of
 its emulator.
 """
@@ -39,8 +39,7 @@ SHARED_MASS_AIM = 0.7
 """With several components, their masses set their weights, so the aim for those is this much
 lower."""
 UNREACHED = 3.0
-"""An optimum is not covered if there the posterior exceeds the basins' density by e to
-this."""
+"""An optimum is not covered if the log-posterior there exceeds the basins' by this much."""
 NEGLIGIBLE_DESIGN_SHARE = 0.005
 """A point of the design that stands for less of the mass than this is let be."""
 MAX_ADOPTION_RADIUS = 30.0
