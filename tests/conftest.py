@@ -6,6 +6,33 @@ JAX and BLAS read these variables when they are imported, so this file must impo
 import os
 import tempfile
 
+import pytest
+
+QUICK = (
+    "tests/test_imports.py",
+    "tests/test_public_api.py",
+    "tests/docs/test_links.py",
+    "tests/models/test_evaluator.py",
+    "tests/models/test_faults.py",
+    "tests/results/test_result.py",
+    "tests/sampler/test_driver.py",
+    "tests/sampler/test_parts.py",
+    "tests/sampler/test_search.py",
+    "tests/surrogate/test_regression.py",
+    "tests/target/test_coordinates.py",
+    "tests/target/test_layout.py",
+    "tests/kernel/test_step.py",
+    "tests/cli/test_check.py",
+)
+"""A sample of every layer's tests, which together take under two minutes."""
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(QUICK):
+            item.add_marker("quick")
+
 
 def pytest_configure(config):
     # Test processes already fill the cores, and idle BLAS threads spin.

@@ -71,7 +71,7 @@ def test_no_block_goes_unrun(page):
 def test_the_example_finds_the_posterior(tmp_path):
     output = python(ROOT / "examples" / "lotka_volterra.py", folder=tmp_path).stdout
     assert "Converged" in output
-    assert int(re.search(r"solved (\d+) times", output)[1]) < 500
+    assert int(re.search(r"solved (\d+) times", output)[1]) <= 250
     # Means and sds by importance sampling on the exact posterior, with an effective size of 7,400.
     # With the example's own Monte Carlo error, 0.1 sd is over four standard errors.
     exact = {

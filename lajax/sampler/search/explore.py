@@ -250,7 +250,8 @@ class Explorer:
     @property
     def _variety(self) -> float:
         """How many allowances the searches' answers call for."""
-        heights = -np.sort([-optimum.logdensity for optimum in self.optima])
+        # A spare search that was called off has given no answer.
+        heights = -np.sort([-o.logdensity for o in self.optima if o.is_top or not self.is_wide])
         levels = 1 + float(np.sum(-np.diff(heights) > enough_gain(self.posterior)))
         # Among many minor modes one may be missed, unless the best stands far above them all.
         if levels > 1 and not self.queue.is_on_plateau:
