@@ -112,7 +112,8 @@ class _Proposal:
         self._num_drawn = self._num_kept = 0
         ratios = self._block()[2]
         self._sure = np.quantile(np.maximum(ratios, -1e300), KEPT_QUANTILE)
-        self._least = DEFENSIVE_SHARE * np.exp(np.minimum(ratios - self._sure, 0)).mean()
+        usual = np.exp(np.minimum(ratios - self._sure, 0)).mean()
+        self._least = DEFENSIVE_SHARE * max(usual, 1 - KEPT_QUANTILE)
 
     @property
     def log_share(self) -> float:
@@ -153,4 +154,5 @@ class _Proposal:
             u = coordinates.from_user(positions[rows])
             emulator = replace(member.state.emulator, owns=None)
             heights[rows] = optimistic(emulator, 1.0, u) - coordinates.log_jacobian(u)
-        return positions, log_mixture, heights - log_mixture
+        is_drawn = np.isfinite(log_mixture)
+        return positions[is_drawn], log_mixture[is_drawn], heights[is_drawn] - log_mixture[is_drawn]

@@ -52,7 +52,7 @@ class Explorer:
         self.num_searches, self.is_cut_short = 0, False
         self.num_wanted = 0
         """The workers that its next round takes."""
-        self._design, self._num_in_hand = design, num_in_hand
+        self._design, self._design_size, self._num_in_hand = design, 0, num_in_hand
         self._batch_size, self._least_searches = settings.batch_size, settings.explore
         self._may_look = design is not None and settings.explore > 0
         self._least_width = len(posterior.input_coordinates.free) + 2
@@ -80,7 +80,7 @@ class Explorer:
 
     def find_mode(self) -> Stage[None]:
         """Search from the urgent starts, and for as long as a search is above every optimum."""
-        if self.is_wide and self._design and self._may_look and not len(self.queue.pool.values):
+        if self.is_wide and self._design and self._may_look and self._design_size == 0:
             # The first round has paid for the design, so its points can be starts at once.
             paid = {*map(bytes, self.posterior.evaluator.positions)}
             if size := sum(
@@ -201,7 +201,8 @@ class Explorer:
         self._spent = self._spent if self.is_wide else spent
 
     def _add_design(self, size: int) -> Stage[None]:
-        is_first, known = not len(self.queue.pool.values), len(self.posterior.evaluator.positions)
+        is_first, known = self._design_size == 0, len(self.posterior.evaluator.positions)
+        self._design_size = size
         yield from self.queue.add_design(size, self.best if self.optima else None)
         self._spent -= size * is_first
         if is_first and known == len(self.posterior.evaluator.positions):
@@ -276,17 +277,20 @@ class Explorer:
 
     def _next_block(self) -> int:
         """How many points of the design to have evaluated next; zero if it is not the time."""
-        design, queue, size = self._design, self.queue, len(self.queue.pool.values)
+        design, queue, size = self._design, self.queue, self._design_size
         if design is None or self.is_cut_short or size >= len(design.positions):
             return 0
         if size == 0:
             return design.block_size(self._batch_size, self._has_gradients)
         if self._active or (queue.likely and self._room > 0):
             return 0
-        most = min(
-            MAX_BLOCKS * design.block_size(1), POINTS_PER_SEARCH * self.num_searches, self._room
+        is_small = size < MAX_BLOCKS * design.block_size(1)
+        is_sparse = self._variety >= 2 and size < min(
+            POINTS_PER_SEARCH * self.num_searches, self._room
         )
-        is_wanted = (self._variety >= 2 and size < most) or (self._num_owed > 0 and not queue.plain)
+        is_used_up = self._num_owed > 0 and not queue.plain
+        is_asked_for = self.num_searches < self._least_searches
+        is_wanted = (is_small and (is_sparse or is_used_up)) or (is_asked_for and is_used_up)
         return min(2 * size, len(design.positions)) * is_wanted
 
 
