@@ -13,7 +13,7 @@ from lajax.sampler.search.trust_region import MAX_LOGDENSITY
 from lajax.surrogate.gp.whitening import Whitening
 
 NEAR_BOUND = 0.05
-"""A share of the range between the bounds."""
+"""A share of the range between two finite bounds, in the search's coordinates."""
 
 
 class Fault(NamedTuple):
@@ -54,11 +54,10 @@ def plateau_level(posterior: Posterior) -> float | None:
 def is_in_a_corner(best: LocalOptimum) -> bool:
     """A cost, such as χ², is highest in a corner of the bounds, and is large there."""
     posterior = best.posterior
-    lower, upper = (side[posterior.coordinates.free] for side in posterior.coordinates.box[:2])
-    position = best.position[posterior.coordinates.free]
-    with np.errstate(invalid="ignore"):
-        gaps = np.minimum(position - lower, upper - position) / (upper - lower)
-    return bool(np.mean(gaps < NEAR_BOUND) > 0.5 and best.user_logdensity > posterior.depth)
+    limits = posterior.coordinates.limits
+    gaps, ranges = np.abs(limits - best.whitening.center).min(axis=0), np.ptp(limits, axis=0)
+    is_at_bound = (gaps < NEAR_BOUND * ranges) & (ranges < np.inf)
+    return bool(is_at_bound.mean() > 0.5 and best.user_logdensity > posterior.depth)
 
 
 def _is_bowl(posterior: Posterior) -> bool:

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import lajax
+from lajax.sampler import faults
 from lajax.sampler.options import Options
 from lajax.sampler.search import opening
 from lajax.sampler.search.newton import Expansion, maximise
@@ -95,3 +96,14 @@ def test_a_long_thin_mode_beside_a_compact_one_is_kept():
     heaviest = explorer.optima[0]
     found = [o.position[0] for o in explorer.optima if o.may_matter(heaviest.log_mass, heaviest)]
     assert {2, -1} <= set(np.round(found))
+
+
+@pytest.mark.parametrize(
+    ("peak", "bounds", "is_hinted"),
+    [(1, (0, np.inf), False), (1, (1e-3, 1e3), False), (9, (0, 5), True)],
+)
+def test_only_a_posterior_in_a_corner_suggests_the_wrong_sign(peak, bounds, is_hinted):
+    explorer, _ = explored(
+        lambda x: 500 - 10 * np.sum((x - peak) ** 2), [2.0, 2.0], bounds=bounds, explore=False
+    )
+    assert faults.is_in_a_corner(explorer.best) == is_hinted and not faults.is_cost(explorer.best)
