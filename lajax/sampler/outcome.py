@@ -87,9 +87,7 @@ def result_of(
     evaluator, account = posterior.evaluator, warmup.account(settings.aim.scaled(SLACK))
     weighted = attempt.held_out if isinstance(attempt.held_out, Weighted) else None
     quantities = derived.approximate(components, attempt.draws, attempt.checked_rows)
-    problems = verdict.warmup_problems(
-        account._replace(reports=[], is_covered=True) if weighted else account
-    )
+    problems = verdict.warmup_problems(account._replace(reports=[]) if weighted else account)
     if abandoned is not None:
         problems = [
             *verdict.weight_problems(abandoned),

@@ -84,9 +84,9 @@ class WarmUp(NamedTuple):
         obstacles = {each.obstacle for each in self.components.members} - {None}
         if self.fault or self.posterior.irregularities.noise or not self.posterior.affordable:
             return False
-        return obstacles <= {Kind.GAVE_UP} and bool(
-            reports or has_failed_check or not self.components.is_covered
-        )
+        if not self.components.is_covered:  # Weights are blind to mass that no particle reaches.
+            return False
+        return obstacles <= {Kind.GAVE_UP} and bool(reports or has_failed_check)
 
     def account(self, aim: Errors) -> Account:
         components, explorer, posterior = self.components, self.explorer, self.posterior

@@ -214,11 +214,11 @@ def test_draws_that_the_surrogate_disagrees_with_are_missing_mass():
     assert problem.kind == "missing_mass" and "rate" in problem
 
 
-def test_mass_that_the_particles_did_not_reach_is_weighed_by_the_model(run, monkeypatch):
+def test_mass_that_the_particles_did_not_reach_is_reported_and_not_weighed(run, monkeypatch):
     monkeypatch.setattr(components, "MIN_COVERAGE", 2)  # No mixture is that efficient.
-    with pytest.warns(lajax.ConvergenceWarning, match="more calls.*branching sheet"):
-        result = run(gaussian, [1.0, 1.0], max_evaluations=150)
-    assert kinds(result)[:2] == ["gave_up", "missing_mass"] and result.num_evaluations == 150
+    with pytest.warns(lajax.ConvergenceWarning, match="branching sheet"):
+        result = run(gaussian, [1.0, 1.0])
+    assert kinds(result) == ["missing_mass"] and result.num_evaluations < 150
 
 
 def test_a_check_that_could_not_be_made_is_reported(run, monkeypatch):
