@@ -1,5 +1,6 @@
 """One method's run on one problem: its clock, its row in a CSV, and its cells in a table."""
 
+import argparse
 import csv
 import time
 import warnings
@@ -97,6 +98,21 @@ def run_lajax(seed: int, model: Any, reference: Reference, **options: Any) -> di
         "converged": bool(result.converged),
         **score(reference, np.asarray(result.draws), result.log_evidence),
     }
+
+
+def csv_path(text: str) -> Path:
+    """The type of an `--out`, so that a run is not made and then lost."""
+    path = Path(text)
+    if not path.parent.is_dir():
+        raise argparse.ArgumentTypeError(f"there is no folder {path.parent}.")
+    return path
+
+
+def add_results_arguments(parser: argparse.ArgumentParser, name: str) -> None:
+    """For a benchmark whose table is made from a CSV of that `name`."""
+    add, out = parser.add_argument, RESULTS / name
+    add("--out", type=csv_path, default=out, metavar="CSV", help="default: in benchmarks/results")
+    add("--report-only", action="store_true", help="run nothing, and print the table")
 
 
 def append(path: Path, row: Row) -> None:

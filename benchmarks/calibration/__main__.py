@@ -3,9 +3,9 @@
 import argparse
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from benchmarks.calibration import FAMILIES, HELD_OUT, make, records, runs, table
+from benchmarks.measurements import csv_path
 
 QUICK_FAMILY = "level_crossing"
 
@@ -20,8 +20,6 @@ def main(argv: list[str] | None = None) -> None:
     families = [f for f in dict.fromkeys(args.families) if not (args.tuning_only and f in HELD_OUT)]
     if not families:
         parser.error("--tuning-only leaves none of these --families.")
-    if args.out and not args.out.parent.is_dir():
-        parser.error(f"--out: there is no folder {args.out.parent}.")
     if args.quick:
         families, args.runs, args.out = [QUICK_FAMILY], 1, None
     planned = plan(families, args.runs, args.first_seed)
@@ -66,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--jobs", type=int, default=1, help="runs side by side; default: 1")
     add("--explore", action=argparse.BooleanOptionalAction, help="default: as in lajax.sample")
     add("--batch-size", type=int, metavar="N", help="calls a round; default: as in lajax.sample")
-    add("--out", type=Path, metavar="CSV", help="a file to append each run to as it ends")
+    add("--out", type=csv_path, metavar="CSV", help="a file to append each run to as it ends")
     add("--references-only", action="store_true", help="fill the cache, and do not run lajax")
     add("--quick", action="store_true", help=f"one run of {QUICK_FAMILY}, without --out")
     return parser

@@ -8,11 +8,11 @@ import argparse
 import itertools
 from pathlib import Path
 
+from benchmarks import measurements
 from benchmarks.noisy import methods, records, table
 from benchmarks.noisy.problems import PROBLEMS
 from benchmarks.noisy.records import Row
 
-RESULTS = Path(__file__).parents[1] / "results" / "noisy.csv"
 QUICK_RUN = ("lajax", "noise_1", 0, 100)
 
 
@@ -21,8 +21,6 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if min(args.seeds) < 0:
         parser.error(f"--seeds must not be negative; got {min(args.seeds)}.")
-    if not args.out.parent.is_dir():
-        parser.error(f"--out: there is no folder {args.out.parent}.")
     if args.quick:
         print(table.render([methods.measure(*QUICK_RUN)]))
         return
@@ -60,8 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--methods", nargs="+", choices=table.LABELS, default=table.LABELS, help="default: both")
     add("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS, help="default: all")
     add("--seeds", nargs="+", type=int, default=range(5), metavar="SEED", help="default: 0 to 4")
-    add("--out", type=Path, default=RESULTS, metavar="CSV", help="default: in benchmarks/results")
-    add("--report-only", action="store_true", help="run nothing, and print the table")
+    measurements.add_results_arguments(parser, "noisy.csv")
     add("--quick", action="store_true", help="one short run of lajax, which is not saved")
     return parser
 

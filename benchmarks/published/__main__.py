@@ -22,8 +22,6 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if min(args.seeds) < 0 or not args.cpu_limit > 0:
         parser.error("--seeds must not be negative, and --cpu-limit must be positive.")
-    if not args.out.parent.is_dir():
-        parser.error(f"--out: there is no folder {args.out.parent}.")
     if args.quick:
         _try_out(args.cpu_limit)
         return
@@ -58,14 +56,13 @@ def _chosen(parser: argparse.ArgumentParser, args: argparse.Namespace) -> list[p
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.published", description=__doc__)
-    add, out = parser.add_argument, measurements.RESULTS / "published.csv"
+    add = parser.add_argument
     add("--folder", type=Path, metavar="PATH", help="holds biology.py and regressions.py")
     add("--methods", nargs="+", choices=METHODS, default=list(METHODS), help="default: all")
     add("--problems", nargs="+", metavar="NAME", help="default: all in the folder")
     add("--seeds", nargs="+", type=int, default=[0], metavar="SEED", help="default: 0")
     add("--cpu-limit", type=float, default=300, metavar="S", help="a run's own; default: 300")
-    add("--out", type=Path, default=out, metavar="CSV", help="default: in benchmarks/results")
-    add("--report-only", action="store_true", help="run nothing, and print the table")
+    measurements.add_results_arguments(parser, "published.csv")
     add("--quick", action="store_true", help="only lajax, on a small problem of ours; not saved")
     return parser
 

@@ -8,7 +8,6 @@ import argparse
 import itertools
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 from benchmarks import measurements
 from benchmarks.measurements import Row
@@ -25,8 +24,6 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if min(args.seeds) < 0 or min(args.workers) < 1:
         parser.error("--seeds must not be negative, and --workers must be positive.")
-    if not args.out.parent.is_dir():
-        parser.error(f"--out: there is no folder {args.out.parent}.")
     if args.quick:
         rows = list(compare(*QUICK_RUN))
         print(measurements.render(rows, COLUMNS))
@@ -52,12 +49,11 @@ def compare(name: str, workers: int, seed: int) -> Iterator[Row]:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.rounds", description=__doc__)
-    add, out, names = parser.add_argument, measurements.RESULTS / "rounds.csv", methods.PROBLEMS
+    add, names = parser.add_argument, methods.PROBLEMS
     add("--problems", nargs="+", choices=names, default=names, help="default: all")
     add("--workers", nargs="+", type=int, default=WORKERS, metavar="N", help="default: 1 8 64 512")
     add("--seeds", nargs="+", type=int, default=[0], metavar="SEED", help="default: 0")
-    add("--out", type=Path, default=out, metavar="CSV", help="default: in benchmarks/results")
-    add("--report-only", action="store_true", help="run nothing, and print the table")
+    measurements.add_results_arguments(parser, "rounds.csv")
     add("--quick", action="store_true", help="one problem on 64 workers; not saved")
     return parser
 
