@@ -19,6 +19,7 @@ from lajax.results import thresholds
 from lajax.results.diagnostics import Check, compare
 from lajax.sampler.learning.components import Components
 from lajax.sampler.learning.error import optimistic
+from lajax.sampler.learning.particles import resample
 from lajax.sampler.posterior import Posterior
 from lajax.sampler.stages import Request, Stage, Status
 
@@ -67,10 +68,8 @@ class Weighted(NamedTuple):
         return float(logsumexp(self.log_weights)), self.ess**-0.5
 
     def resampled(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """The rows of `count` equally weighted draws, by systematic resampling."""
-        ticks = (rng.uniform() + np.arange(count)) / count
-        totals = np.cumsum(softmax(self.log_weights))
-        return rng.permutation(np.searchsorted(totals, ticks * totals[-1]))
+        """The rows of `count` equally weighted draws, in random order."""
+        return rng.permutation(resample(rng, softmax(self.log_weights), count))
 
 
 def weigh(

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from lajax.kernel.proposals import OPTIMAL_STEP
 from lajax.surrogate.gp.whitening import Whitening
@@ -32,6 +32,14 @@ SHRINKAGE, MAX_SHRINKS = 0.8, 30
 MAX_ANCHORS, ANCHOR_LOG_WEIGHT = 8, 4.0
 """Jumps also aim at up to this many given points, whose importance weights exceed the particles'
 by this much. A lower bar finds lighter lobes, and more often aims at nothing."""
+
+
+def resample(
+    rng: np.random.Generator, weights: Float[np.ndarray, " n"], count: int
+) -> Int[np.ndarray, " count"]:
+    """The rows, in order, of `count` equally weighted draws, by systematic resampling."""
+    ticks, totals = (rng.uniform() + np.arange(count)) / count, np.cumsum(weights)
+    return np.searchsorted(totals, ticks * totals[-1])
 
 
 class Particles(NamedTuple):
@@ -76,8 +84,7 @@ class Particles(NamedTuple):
         else:
             change = (values[alive] - self.logdensities[alive]) / self.temperature
             weights = np.exp(np.minimum(change - np.quantile(change, WEIGHT_QUANTILE), 0))
-            ticks = (rng.uniform() + np.arange(len(values))) / len(values)
-            chosen = alive[np.searchsorted(np.cumsum(weights) / weights.sum(), ticks * (1 - 1e-12))]
+            chosen = alive[resample(rng, weights, len(values))]
             particles = Particles(self.positions[chosen], values[chosen], self.temperature)
         marks = None if landmarks is None else Particles(landmarks, logdensity(landmarks), 1.0)
         for _ in range(sweeps):

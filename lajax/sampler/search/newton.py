@@ -23,6 +23,8 @@ MAX_ITERATIONS, PROGRESS = 12, 0.01
 """The iterations end when one adds less than this share to the gain."""
 CLEARANCE = 0.98
 """A step goes at most this share of the way to a bound, where a model often fails."""
+WIDEST = 2.0
+"""However flat the function, no direction is taken to be more than this many priors wide."""
 
 
 class Expansion(NamedTuple):

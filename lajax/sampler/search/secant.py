@@ -14,13 +14,11 @@ import numpy as np
 from jaxtyping import Float
 
 from lajax.sampler.posterior import Data, Posterior
-from lajax.sampler.search.newton import Expansion, maximise
+from lajax.sampler.search.newton import WIDEST, Expansion, maximise
 from lajax.surrogate.gp.whitening import Whitening
 
 DIFFERENCE, MAX_DIFFERENCE = 0.02, 1e-3
 """A slope is measured over this share of the width, but no more than that share of the scale."""
-LEAST_CURVATURE = 0.25
-"""In units of the scale: no direction is taken to be more than twice as wide as the prior."""
 
 
 @dataclass(frozen=True)
@@ -165,4 +163,4 @@ class SecantModel:
 def _widths(precision: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
     """The principal axes as rows, each one standard deviation long."""
     curvatures, axes = np.linalg.eigh(precision)
-    return (axes / np.sqrt(np.abs(curvatures) + LEAST_CURVATURE)).T
+    return (axes / np.sqrt(np.abs(curvatures) + WIDEST**-2)).T

@@ -20,7 +20,7 @@ from scipy.linalg import cho_factor, cho_solve
 from lajax.sampler.emulator import MAX_NUMBERS
 from lajax.sampler.posterior import Data, Posterior
 from lajax.sampler.search.design import MAX_BLOCK
-from lajax.sampler.search.newton import Expansion, maximise
+from lajax.sampler.search.newton import WIDEST, Expansion, maximise
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.surrogate.warp import Warp
 
@@ -36,8 +36,6 @@ STALE = 0.4
 cause."""
 MAX_REFRESHED = 12
 """Stale directions that are measured at once, those that the outputs depend on first."""
-WIDEST = 2.0
-"""No direction is taken to be more than this many times as wide as the prior."""
 
 
 @dataclass(frozen=True)
