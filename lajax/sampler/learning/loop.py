@@ -24,6 +24,7 @@ from lajax.sampler.learning.tail_probes import has_moved, is_surprising, tail_pr
 from lajax.sampler.posterior import Posterior
 from lajax.sampler.stages import BudgetSpent, Stage, Status, labelled
 from lajax.surrogate.gp.design import most_informative, spread_out
+from lajax.surrogate.gp.informed import num_informed
 from lajax.surrogate.gp.whitening import Whitening
 from lajax.target.coordinates import LOG, LOGIT
 
@@ -124,12 +125,13 @@ class Learner:
     def _next_size(self, state: State, effort: Effort, aim: Errors) -> int:
         """What fills a whole number of rounds, if the budget allows."""
         posterior = state.posterior
+        least = num_informed(posterior.dim) if state.has_wide_jacobians else posterior.dim / 2
         wanted = GROWTH * effort.num_asked * min(1 + effort.num_asked / DEAR_FITS, 2)
         if posterior.has_many_inputs:
-            wanted += posterior.dim / 2
+            wanted += least
         elif not state.shortfalls(aim.scaled(NEARLY)):
             wanted /= 2  # The end is near, and a large batch would overshoot it.
-        multiple = max(1, round(max(wanted, posterior.dim / 2) / self.batch_size))
+        multiple = max(1, round(max(wanted, least) / self.batch_size))
         size = multiple * self.batch_size - self.num_taken() % self.batch_size
         return int(min(size, posterior.affordable))
 

@@ -35,6 +35,8 @@ MIN_HELD_OUT = 8
 CALIBRATION_WINDOW, CALIBRATION_SHARE = 16, 0.2
 """The uncertainty is scaled by at least this many of the latest held-out errors, or this share of
 them all. More is steadier, and staler."""
+DIMS_PER_TEST = 3
+"""And by one for every so many parameters, where a few lucky draws say less about the rest."""
 LEAST_CALIBRATION = 0.1
 """A run of lucky predictions may shrink the uncertainty this much, and no more."""
 MAX_RESIDUAL = 10.0
@@ -99,11 +101,17 @@ class State(NamedTuple):
         return self.emulator.posterior
 
     @property
+    def has_wide_jacobians(self) -> bool:
+        """Among many inputs, each call then covers every direction but the few informed ones."""
+        return self.posterior.has_many_inputs and self.data.gradients.size > 0
+
+    @property
     def calibration(self) -> float:
         """How many times larger than the regression expected its recent errors were."""
         batches = self.standardized_residuals
         residuals, latest = np.concatenate([[], *batches]), len(batches[-1]) if batches else 0
-        window = max(CALIBRATION_WINDOW, latest, int(CALIBRATION_SHARE * len(residuals)))
+        least = max(CALIBRATION_WINDOW, self.posterior.dim // DIMS_PER_TEST)
+        window = max(least, latest, int(CALIBRATION_SHARE * len(residuals)))
         if len(residuals) == 0:
             return 1.0
         if (

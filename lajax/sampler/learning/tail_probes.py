@@ -37,8 +37,8 @@ probes tested again. In many dimensions, errors of 1 are the rule."""
 
 def tail_probes(state: State, count: int) -> Float[np.ndarray, "n d"]:
     """Up to `count` tail probes, the least sure first."""
-    if state.posterior.has_many_inputs and state.data.gradients.size:
-        count = min(count, MAX_INFORMED)  # Each one's Jacobian covers the other directions.
+    if state.has_wide_jacobians:
+        count = min(count, MAX_INFORMED)
     level = np.quantile(state.bulk.logdensities, LEVEL)
     ends = _straight_on(state, level)
     far = _unsure(state, _far_out(state, ends))[: min(NUM_FAR, count // 2)]
