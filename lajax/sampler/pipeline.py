@@ -63,7 +63,9 @@ class Pipeline:
         """A failed check sends the run back to learning, with the checked points as new data."""
         settings, attempt = self.session.settings, None
         for retries_left in reversed(range(MAX_RETRIES + 1)):
-            was_early = warmup.learner.defers_probes and warmup.relative_error(aim) > 1
+            # Draws from before the last test of the tails may lack one, by too little to be seen.
+            is_first_look = warmup.learner.defers_probes
+            was_early = is_first_look and warmup.relative_error(aim) > 1
             draws, stats, mixing = yield from labelled(self._draw(warmup), "Sampling")
             if attempt is None:
                 warmup, attempt = yield from labelled(
@@ -72,7 +74,8 @@ class Pipeline:
             else:  # The surrogate has passed the check, and has only learned more since.
                 attempt = Attempt(draws, stats, mixing, attempt.held_out, np.empty(0, int))
             attempt = attempt.compared_with(warmup.components)
-            if warmup.is_stuck or not warmup.components.is_covered or not retries_left:
+            is_lost = attempt.has_failed and not warmup.components.is_covered
+            if warmup.is_stuck or is_lost or not retries_left:
                 break
             if attempt.has_failed and warmup.posterior.affordable:
                 aim, attempt = aim.scaled(TIGHTENING), None
@@ -81,7 +84,7 @@ class Pipeline:
             # The check's points may have shown that more must be learned.
             warmup = yield from warmup.learned(aim if was_early else settings.aim.scaled(SLACK))
             attempt = attempt.compared_with(warmup.components)
-            if not (was_early or attempt.shifted):
+            if not (is_first_look or attempt.shifted):
                 break
         assert attempt is not None
         return warmup, attempt
@@ -96,14 +99,16 @@ class Pipeline:
         )
         error = None if is_hopeless else warmup.relative_error(session.settings.aim)
         can_pass = not is_hopeless and self.total_draws >= 1.5 * MIN_ESS
+        rng, is_wide = warmup.learner.rng, session.settings.is_wide
         with jax.enable_x64(True):
             chains = start_chains(
-                warmup.learner.rng, warmup.components, session.callback_for, self.num_chains, error
+                rng, warmup.components, session.callback_for, self.num_chains, error, is_wide
             )
+        width = session.settings.batch_size if is_wide else 1
         runs: list[tuple[np.ndarray, dict[str, np.ndarray]]] = []
         while True:
             chains, draws, stats = yield from draw(
-                chains, posterior, self.num_draws, session.progress.draws
+                chains, posterior, self.num_draws, width, session.progress.draws
             )
             runs.append((draws, stats))
             count = len(runs)

@@ -1,6 +1,7 @@
 """Several chains on one shared cache: start them, set their schedule, and draw from them."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -35,8 +36,9 @@ INDEPENDENT, MEASURABLE = 1.3, 10.0
 """Autocorrelation times, in draws. Below the first, thinning is left as it is. Above the second,
 the pilot was too short to tell, and is run again."""
 FIRST_THIN, MAX_THIN = 2, 100
-THRESHOLD_MARGIN = 1.25
-"""The first threshold is this much above every step of the pilot. Lower refines sooner."""
+THRESHOLD_MARGIN, WIDE_MARGIN = 1.25, 4.0
+"""The first threshold is this much above every step of the pilot. Lower refines sooner. The second
+is for wide batches, where a stray step would cost a round of every worker."""
 HEAD_START = 8000
 """The draws that a surrogate just within its aim is worth before its threshold must fall."""
 LEAST_ERROR = 0.25
@@ -71,6 +73,7 @@ def start_chains(
     callback_for: Callable,
     num_chains: int,
     relative_error: float | None,
+    is_wide: bool = False,
 ) -> Chains:
     """Freeze `components`, and tune chains on it by pilot runs, which call no model.
 
@@ -107,30 +110,42 @@ def start_chains(
         wanted = chains.thin * (1 if time < INDEPENDENT else THIN_PER_AUTOCORRELATION * time)
         chains = chains._replace(thin=int(min(np.ceil(wanted), MAX_THIN)))
         if time < MEASURABLE or chains.thin == MAX_THIN:
-            return chains if relative_error is None else _scheduled(chains, pilot, relative_error)
+            break
+    margin = WIDE_MARGIN if is_wide else THRESHOLD_MARGIN
+    return chains if relative_error is None else _scheduled(chains, pilot, relative_error, margin)
 
 
 def draw(
-    chains: Chains, posterior: Posterior, num_draws: int, report: Callable[[int, int], None]
+    chains: Chains,
+    posterior: Posterior,
+    num_draws: int,
+    width: int,
+    report: Callable[[int, int], None],
 ) -> Stage[tuple[Chains, Float[np.ndarray, "chain draw full"], dict[str, np.ndarray]]]:
     """Flat draws in the user's units, and their statistics.
 
     Compiled code cannot wait for the driver. So a segment that needs a refinement is abandoned, and
-    run again, from the same keys, once the point has been evaluated.
+    run again, from the same keys, once the point has been evaluated. To fill `width` workers, the
+    chains first run on without its value: most of the points that they then ask for are the very
+    ones that they will ask for with it.
     """
     callback: Any = chains.kernel.callback
+    callback.width = width
     callback.answers, segments, calls, length = {}, [], list[int](), SEGMENT
     while len(calls) < num_draws:
         report(len(calls), num_draws)
         length = min(length, num_draws - len(calls))
-        try:
-            with jax.enable_x64(True):
-                chains, segment = chains.run(length)
-        except Unanswered as wanted:
-            positions, length = wanted.positions, max(length // 4, 1)
+        callback.wanted, left = [], num_draws - len(calls) - length
+        with jax.enable_x64(True), suppress(Unanswered):
+            ahead, segment = chains.run(length)
+            if callback.wanted and left:
+                ahead.run(left)
+        if callback.wanted:
+            positions, length = np.array(callback.wanted), max(length // 4, 1)
             values = yield Request(positions, reserve=posterior.reserve)
             callback.answers |= zip_longest(map(bytes, positions), values)
             continue
+        chains = ahead
         segments.append(segment)
         calls += [posterior.evaluator.num_evaluations] * length
         length = min(2 * length, SEGMENT)
@@ -177,7 +192,7 @@ def _unassessed(rng: np.random.Generator, kernel: TunedKernel, starts: np.ndarra
     return share(LAState(**fields), kernel.cache)
 
 
-def _scheduled(chains: Chains, pilot: Draws, relative_error: float) -> Chains:
+def _scheduled(chains: Chains, pilot: Draws, relative_error: float, margin: float) -> Chains:
     """Start the paper's schedule part-way, at the step that warm-up's accuracy is worth.
 
     The threshold then falls as 1/√t. The cache grows as t to the power `growth`, so where that is
@@ -188,7 +203,7 @@ def _scheduled(chains: Chains, pilot: Draws, relative_error: float) -> Chains:
     growth = basis.dim / (2 * basis.degree + 2)
     worth = HEAD_START * (max(1, growth) / np.clip(relative_error, LEAST_ERROR, 1)) ** 2
     head_start = int(np.clip(worth * chains.thin / count, 1, MAX_STEPS))
-    first = THRESHOLD_MARGIN * np.max(pilot.info.error_indicator / (pilot.info.threshold / NEVER))
+    first = margin * np.max(pilot.info.error_indicator / (pilot.info.threshold / NEVER))
     kernel.start_schedule(float(first * np.sqrt(head_start)), head_start)
     steps = jax.device_put(np.full(count, head_start, np.int32))
     return chains._replace(states=states._replace(num_steps=steps, level=steps))

@@ -34,6 +34,7 @@ LOCAL_NOISE, MAX_NEIGHBORS = 0.05, 512
 DEPTH_DISCOUNT = 4
 """An evaluation's weight in a local fit is (1 + its excess depth) to the minus this."""
 MAX_HALVINGS = 20
+UNKNOWN = np.empty(0)
 
 
 def residual_cache(states: list[State]) -> tuple[Cache, Basis, int]:
@@ -79,10 +80,7 @@ def _local_fit(dim: int, num_points: int, noise: float) -> tuple[Basis, int]:
 
 
 class Unanswered(Exception):
-    """The chains want the model's values at `positions`, which the driver has yet to give."""
-
-    def __init__(self, positions: Float[np.ndarray, "n full"]) -> None:
-        self.positions = positions
+    """The chains want a whole batch of values that the driver has yet to give."""
 
 
 class ResidualCallback(ModelCallback):
@@ -97,6 +95,9 @@ class ResidualCallback(ModelCallback):
         self._states, self._fallback, self._options = states, fallback, options
         self.answers: dict[bytes, np.ndarray | None] | None = None
         """Within `sample`, the values that the driver gave, by position; None for a refusal."""
+        self.wanted: list[np.ndarray] = []
+        """Positions that it has yet to give. The trend stands in, until there are `width`."""
+        self.width = 1
 
     def evaluator(self, layout: Layout, **options: Any) -> Evaluator:
         return Evaluator(self._model, layout, **self._options, **options)
@@ -120,9 +121,10 @@ class ResidualCallback(ModelCallback):
         if self.answers is None:
             values = self._try_together(self._evaluator or self._fallback, output_shape, user)
         else:
-            values = [self.answers.get(bytes(position)) for position in user]
-            if new := [position for position in user if bytes(position) not in self.answers]:
-                self.error = self.error or Unanswered(np.array(new))
+            values = [self.answers.get(bytes(position), UNKNOWN) for position in user]
+            self.wanted += [position for position in user if bytes(position) not in self.answers]
+            if len(self.wanted) >= self.width:
+                self.error = self.error or Unanswered()
         return [_residual(*each, shape[0]) for each in zip(states, positions, values, strict=True)]
 
 
@@ -151,6 +153,8 @@ def _residual(
 ) -> np.ndarray | None:
     if value is None:
         return None
+    if value is UNKNOWN:
+        return np.zeros(width)
     emulator, irregularities = state.emulator, state.posterior.irregularities
     if not np.isfinite(value).all() or np.array_equal(value, irregularities.floor):
         return np.full(width, 0.0 if irregularities.fails_at_random else np.nan)
