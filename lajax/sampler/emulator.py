@@ -8,6 +8,7 @@ where z is the model's input at x, whitened. It is -inf where the model is known
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,9 +56,11 @@ class Prediction(NamedTuple):
     points: Float[np.ndarray, "n inputs"]
     distance: Float[np.ndarray, " n"]
     """To the nearest evaluation, over the trend's reach."""
+    excess: Float[np.ndarray, " n"]
+    """Of `smooth` over a local ceiling."""
 
     def penalty(self, leeway: Any = 0.0) -> Float[np.ndarray, " n"]:
-        return extrapolation_penalty(self.distance, self.points, leeway)
+        return extrapolation_penalty(self.distance, self.points, leeway) + self.excess
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,12 @@ class Emulator:
     """Which positions, in the user's units, belong to this component and to no other."""
     shortcut: Callable[[np.ndarray], np.ndarray] | None = None
     """A quick stand-in for `smooth` in `predict`, if expanding the outputs is slow."""
+    is_local: bool = False
+    """Whether a guess may rise only a little above the nearest evaluations, and not to the top.
+
+    Wide batches probe the tails in every round. Each probe extends the trend's reach, and would
+    bring new phantom peaks within it.
+    """
 
     @classmethod
     def fit(
@@ -163,6 +172,14 @@ class Emulator:
         labelled = np.concatenate(sides)
         return replace(self, feasible=FeasibleRegion.fit(points[labelled], works[labelled]))
 
+    @cached_property
+    def capped_trend(self) -> Trend:
+        """The trend as the chains use it. Only an exact log-density can have a local ceiling."""
+        if not self.is_local or self.posterior.has_simulator or self.posterior.irregularities.noise:
+            return self.trend
+        trend = self.trend
+        return trend._replace(ceiling=trend(trend.centers)[:, 0] + HEADROOM)
+
     def component(self, basin: Basin, log_weight: float) -> Component:
         inputs = self.posterior.input_coordinates
         return Component(
@@ -170,7 +187,7 @@ class Emulator:
             np.asarray(log_weight),
             inputs,
             self.whitening,
-            self.trend,
+            self.capped_trend,
             self.feasible,
             self.compression and self.compression.expansion,
             self.warp,
@@ -181,7 +198,7 @@ class Emulator:
 
     def smooth(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
         """The log-density by the trend alone, carried on past bounds, failures and evaluations."""
-        return self._smooth(positions, self.points(positions))
+        return self._smooth(positions, self.trend(self.points(positions)))
 
     def margin(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
         """The feasible region's score: above 1 where the model works, below -1 where it fails."""
@@ -197,9 +214,8 @@ class Emulator:
     def predict(self, positions: Float[np.ndarray, "n d"], least_margin: float = -1) -> Prediction:
         """Wherever the model may yet work, and the position is this component's own."""
         count, posterior = len(positions), self.posterior
-        whole = Prediction(
-            np.full(count, -np.inf), np.zeros((count, len(self.whitening.center))), np.zeros(count)
-        )
+        width = len(self.whitening.center)
+        whole = Prediction(np.full(count, -np.inf), np.zeros((count, width)), *np.zeros((2, count)))
         rows = np.flatnonzero(posterior.coordinates.contains(positions))
         if self.owns is not None:
             rows = rows[self.owns(posterior.to_user(positions[rows]))]
@@ -209,8 +225,12 @@ class Emulator:
             is_possible &= self.feasible(points) > least_margin
         rows, points = rows[is_possible], points[is_possible]
         if len(rows):
-            own = positions[rows]
-            whole.smooth[rows] = self.shortcut(own) if self.shortcut else self._smooth(own, points)
+            if self.shortcut:
+                whole.smooth[rows] = self.shortcut(positions[rows])
+            else:
+                values = self.trend(points)
+                whole.smooth[rows] = self._smooth(positions[rows], values)
+                whole.excess[rows] = (values - self.capped_trend.ceiling_at(points))[:, 0].clip(0)
             whole.points[rows] = points
             whole.distance[rows] = self.trend.distance(points) / self.trend.reach
         return whole
@@ -227,16 +247,12 @@ class Emulator:
         """What the trend leaves of the model's `values` at `points`."""
         flat = values.reshape(len(points), -1)
         flat = self.warp(flat) if self.warp else flat
-        return (self.compression(flat) if self.compression else flat) - self.trend(points)
+        return (self.compression(flat) if self.compression else flat) - self.capped_trend(points)
 
-    def _smooth(self, positions: np.ndarray, points: np.ndarray) -> np.ndarray:
-        values, shape, parts = (
-            self.trend(points),
-            self.posterior.density.output_shape,
-            [np.empty(0)],
-        )
+    def _smooth(self, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+        shape, parts = self.posterior.density.output_shape, [np.empty(0)]
         step = max(1, MAX_NUMBERS // math.prod(shape))
-        for rows in (slice(start, start + step) for start in range(0, len(points), step)):
+        for rows in (slice(start, start + step) for start in range(0, len(values), step)):
             outputs = self.compression.expansion(values[rows]) if self.compression else values[rows]
             outputs = self.warp.undo(outputs) if self.warp else outputs
             parts.append(self.posterior.logdensity(positions[rows], outputs.reshape(-1, *shape)))

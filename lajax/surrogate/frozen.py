@@ -155,6 +155,8 @@ def stacked(components: list[Component]) -> Component:
             if trend.slopes is not None:
                 slopes[: len(trend.slopes), : trend.slopes.shape[1]] = trend.slopes
             trend = trend._replace(slopes=slopes)
+        if trend.ceiling.ndim:
+            trend = trend._replace(ceiling=_filled(trend.ceiling, num_centers, trend.ceiling[0]))
         log_weights, *terms = basin.mixture
         mixture = Mixture(
             _filled(log_weights, num_components, ABSENT_LOG_WEIGHT),

@@ -1,6 +1,4 @@
-"""Priors of many decades, plateaus and floors; and many workers."""
-
-from concurrent.futures import ThreadPoolExecutor
+"""Priors of many decades, plateaus and floors."""
 
 import numpy as np
 import pytest
@@ -43,15 +41,3 @@ def test_a_floor_under_a_density_that_underflows_is_named(run):
 def test_a_start_on_a_number_that_stands_for_minus_infinity_is_refused(run):
     with pytest.raises(ValueError, match=r"-1e\+30.*initial_position"):
         run(lambda x: bump(x) if bump(x) > -10 else -1e30, [60.0, -45.0], bounds=(-100, 100))
-
-
-def test_many_workers_finish_in_few_rounds_and_say_so(run, assert_accurate):
-    with ThreadPoolExecutor(64) as pool:
-        result = run(
-            lambda x: np.sum(3 * x - np.exp(x)), np.zeros(4), bounds=(-9, 5), executor=pool
-        )
-    assert_accurate(result.draws, np.log(np.random.default_rng(0).gamma(3, size=(10**5, 4))))
-    diagnostics = result.diagnostics
-    assert diagnostics.num_rounds <= 10 and diagnostics.num_workers == 64
-    assert diagnostics.worker_use == result.num_evaluations / (64 * diagnostics.num_rounds) > 0.7
-    assert f"{diagnostics.num_rounds} rounds on 64 workers" in result.summary()

@@ -25,6 +25,7 @@ from lajax.sampler.learning.tail_probes import is_surprising
 from lajax.sampler.posterior import Data, Posterior
 from lajax.sampler.search.explore import Explorer
 from lajax.sampler.search.optimum import LocalOptimum
+from lajax.sampler.settings import WIDE
 from lajax.sampler.stages import BudgetSpent, Stage
 from lajax.surrogate.component import Basin, Component, owners
 from lajax.surrogate.gp.whitening import Whitening
@@ -217,13 +218,16 @@ def refitted(learner: Learner, components: Components, held_out: Data, probes: D
 
 def _improved(learner: Learner, components: Components, aim: Errors) -> Stage[Components]:
     for index, own_aim in enumerate(components.aims(aim) if components.members else []):
-        component = components.members[index]
+        component, state = components.members[index], _among_rivals(components, index)
+        if component.obstacle:
+            continue
+        if not components.is_covered:  # The heaviest draws lie where no particle has been.
+            heaviest = np.argsort(-components.log_weights[index])[: steps.SUSPECTS_A_ROUND]
+            suspects = np.r_[state.suspects, component.positions[heaviest]]
+            state = steps.move(learner.rng, state._replace(suspects=suspects))
         is_unprobed = component.effort.cloud_at_probes is None and not learner.defers_probes
-        is_due = component.state.shortfalls(own_aim) or is_unprobed
-        if is_due and not component.obstacle:
-            learned = yield from learner.improve(
-                _among_rivals(components, index), component.effort, own_aim
-            )
+        if state.shortfalls(own_aim) or is_unprobed:
+            learned = yield from learner.improve(state, component.effort, own_aim)
             components = _with(components, index, _surveyed(learner.rng, *learned))
     return components
 
@@ -249,7 +253,9 @@ def _with_component(
         weight = softmax(np.r_[optimum.log_mass, components.log_masses])[0]
     is_alone = not components.members and len(explorer.optima) == 1
     neighbourhood = Neighbourhood(tuple(components.basins), is_alone)
-    state = steps.init(learner.rng, posterior, optimum.whitening, neighbourhood)
+    state = steps.init(
+        learner.rng, posterior, optimum.whitening, neighbourhood, learner.batch_size >= WIDE
+    )
     learned = yield from learner.improve(
         state, Effort.on(state), _aim_for(aim, weight, len(components.members) + 1)
     )

@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 
 from lajax.sampler.emulator import Emulator, Prediction
 from lajax.sampler.learning.particles import Particles
-from lajax.surrogate.gp.trend import penalty_beyond, squared_distances
+from lajax.surrogate.gp.trend import penalty_beyond, remoteness, squared_distances
 from lajax.surrogate.gp.whitening import Whitening
 
 LEEWAY = 2.0
@@ -62,6 +62,7 @@ def optimistic(
     sd = max(calibration, 1) * _sd(emulator, prediction, prediction.smooth + bonus > bar)
     penalty = prediction.penalty(LEEWAY * np.maximum(1, (SURE / (sd + 1e-9)) ** 2))
     values = prediction.smooth - penalty + np.minimum(OPTIMISM * sd, bonus)
+    values += prediction.excess * (sd <= SURE)  # A ridge may pass between deep evaluations.
     is_guess = (sd > SURE) & (values > bar)
     least = (prediction.smooth - prediction.penalty())[is_guess]
     most = np.maximum(_highest_credible(emulator, prediction.points[is_guess]), least)
@@ -86,6 +87,9 @@ def _highest_credible(
     seen, heights = emulator.regression.observations.points[is_live], emulator.heights[is_live]
     distances = np.sqrt(np.abs(squared_distances(points, seen)))
     penalties = penalty_beyond(np.linalg.norm(seen, axis=1), distances, seen.shape[1], LEEWAY)
+    if emulator.is_local:  # The tail probes of every round stand in for the rest of the hope.
+        penalties += remoteness(points, emulator.regression.observations.points)[:, is_live]
+        return (heights - penalties).max(axis=1)
     return (heights - penalties).max(axis=1) + MAX_RISE
 
 

@@ -154,14 +154,20 @@ class State(NamedTuple):
 
 
 def init(
-    rng: np.random.Generator, posterior: Posterior, at_mode: Whitening, neighbourhood: Neighbourhood
+    rng: np.random.Generator,
+    posterior: Posterior,
+    at_mode: Whitening,
+    neighbourhood: Neighbourhood,
+    is_local: bool = False,
 ) -> State:
     """Start from the Gaussian that `at_mode` whitens."""
     cloud = at_mode.restore(rng.normal(size=(NUM_PARTICLES, posterior.dim)))
     inputs = Whitening.of(posterior.inputs(cloud))
     data = _own_data(posterior, inputs, cloud, neighbourhood)
     emulator = with_shortcut(Emulator.fit(posterior, data, inputs, None), cloud)
-    emulator = replace(emulator, owns=_ownership(rng, posterior, cloud, neighbourhood))
+    emulator = replace(
+        emulator, owns=_ownership(rng, posterior, cloud, neighbourhood), is_local=is_local
+    )
     temperature = min(MAX_TEMPERATURE, 1 + EXTRA_TEMPERATURE / np.sqrt(posterior.dim))
     bulk, tempered = (Particles.scatter(rng, emulator, at_mode, t) for t in (1.0, temperature))
     is_large = posterior.has_many_inputs or (
@@ -211,9 +217,8 @@ def refit(state: State, posterior: Posterior) -> State:
     data = _own_data(posterior, inputs, cloud, state.neighbourhood)
     if posterior.has_many_inputs:
         inputs = informed.input_whitening(state.emulator, posterior, data, bulk.positions)
-    emulator = with_shortcut(
-        Emulator.fit(posterior, data, inputs, guess, max_steps=steps, warp=state.warp), cloud
-    )
+    emulator = Emulator.fit(posterior, data, inputs, guess, max_steps=steps, warp=state.warp)
+    emulator = with_shortcut(replace(emulator, is_local=state.emulator.is_local), cloud)
     # Particles fall back on the centre if a new edge shuts them all out.
     center = bulk.positions[bulk.logdensities.argmax()]
     whitening = whitening._replace(

@@ -10,6 +10,7 @@ ridge or tail that goes on is much higher there than predicted.
 import numpy as np
 from jaxtyping import Float
 
+from lajax.sampler.learning.error import optimistic
 from lajax.sampler.learning.state import RELEVANT_DEPTH, State
 from lajax.sampler.posterior import Data, Posterior
 from lajax.surrogate.gp.design import most_informative
@@ -112,5 +113,8 @@ def is_surprising(state: State, batch: Data) -> bool:
     """Whether any of `batch`, which the emulator has not seen, holds mass that it would miss."""
     floor = state.data.logdensities.max() - RELEVANT_DEPTH * state.posterior.depth
     predicted = np.maximum(state.emulator(batch.positions), floor)
+    if state.emulator.is_local:  # Of so many guesses some are low, as the error estimate allows.
+        hoped = optimistic(state.emulator, state.calibration, batch.positions)
+        predicted = np.maximum(predicted, hoped)
     allowed = max(SURPRISE, SURPRISE_PER_DIM * state.posterior.dim) + 3 * state.noise
     return bool(np.any(batch.logdensities - predicted > allowed))

@@ -25,6 +25,8 @@ BULK_RADIUS = 2.0
 fewer points, and trusts the trend sooner."""
 PENALTY_STEEPNESS = 10.0
 """Steeper leaves less mass to guesswork, and gives a sharper rim for chains to run into."""
+NEARLY_NEAREST = 1.0
+"""A centre is, if it lies no more than this many standard deviations further than the nearest."""
 
 
 class Trend(NamedTuple):
@@ -39,8 +41,9 @@ class Trend(NamedTuple):
     """The centres times the covariance's metric."""
     weights: Float[Any, "n outputs"]
     """Times the envelope at each centre."""
-    ceiling: Float[Any, ""]
-    """Keeps a wild extrapolation from outweighing everything that was really seen."""
+    ceiling: Float[Any, "*n"]
+    """Keeps a wild extrapolation from outweighing what was really seen. With one for each centre,
+    those of the nearest centres hold."""
     support: Float[Any, "m d"]
     """The centres that have any density to speak of. Next to a deep one, mass would be a
     phantom."""
@@ -55,7 +58,12 @@ class Trend(NamedTuple):
         else:
             drift = self._drift_with(self.slopes, points)
         drift *= self.covariance.envelope(points)[:, None]
-        return points.__array_namespace__().minimum(smooth + drift, self.ceiling)
+        return points.__array_namespace__().minimum(smooth + drift, self.ceiling_at(points))
+
+    def ceiling_at(self, points: Float[Any, "a d"]) -> Float[Any, "#a 1"]:
+        if self.ceiling.ndim == 0:
+            return self.ceiling
+        return (self.ceiling - remoteness(points, self.centers)).max(axis=1, keepdims=True)
 
     def _drift_with(self, slopes: Any, points: Float[Any, "a d"]) -> Float[Any, "a outputs"]:
         """Without the envelope at `points`. See `derivatives` for κ_s and κ_q."""
@@ -81,6 +89,14 @@ class Trend(NamedTuple):
     def reach(self) -> float:
         """A distance is divided by this for `extrapolation_penalty`."""
         return 1.0 if self.slopes is None else REACH_WITH_SLOPES
+
+
+def remoteness(points: Float[Any, "a d"], centers: Float[Any, "n d"]) -> Float[Any, "a n"]:
+    """Zero for the centres that are nearly the nearest to a point, and steeply more for others."""
+    xp = points.__array_namespace__()
+    distances = xp.sqrt(xp.abs(squared_distances(points, centers)) + 1e-30)
+    further = distances - distances.min(axis=1, keepdims=True) - NEARLY_NEAREST
+    return PENALTY_STEEPNESS * xp.maximum(further, 0) ** 2
 
 
 def extrapolation_penalty(distance: Any, points: Float[Any, "... d"], leeway: Any = 0.0) -> Any:
