@@ -10,7 +10,7 @@ from lajax.results.result import Result
 from lajax.results.thresholds import MIN_ESS, SLACK
 from lajax.sampler import importance, verdict
 from lajax.sampler.chains.chains import MAX_THIN, draw, start_chains
-from lajax.sampler.check import hold_out
+from lajax.sampler.check import HeldOut, hold_out
 from lajax.sampler.learning.components import refitted
 from lajax.sampler.learning.error import Errors
 from lajax.sampler.learning.loop import NEARLY
@@ -61,33 +61,43 @@ class Pipeline:
 
     def _drawn_and_checked(self, warmup: WarmUp, aim: Errors) -> Stage[tuple[WarmUp, Attempt]]:
         """A failed check sends the run back to learning, with the checked points as new data."""
-        settings, attempt = self.session.settings, None
+        held_out = None
+        if warmup.learner.defers_probes and not warmup.is_stuck:
+            warmup, held_out = yield from self._checked_ahead(warmup, aim)
         for retries_left in reversed(range(MAX_RETRIES + 1)):
-            # Draws from before the last test of the tails may lack one, by too little to be seen.
-            is_first_look = warmup.learner.defers_probes
-            was_early = is_first_look and warmup.relative_error(aim) > 1
             draws, stats, mixing = yield from labelled(self._draw(warmup), "Sampling")
-            if attempt is None:
-                warmup, attempt = yield from labelled(
-                    self._check(warmup, draws, stats, mixing), "Checking"
-                )
-            else:  # The surrogate has passed the check, and has only learned more since.
-                attempt = Attempt(draws, stats, mixing, attempt.held_out, np.empty(0, int))
-            attempt = attempt.compared_with(warmup.components)
+            rows = np.empty(0, int)
+            if held_out is None:  # Else the surrogate has passed, and has only learned more since.
+                pooled = draws.reshape(self.total_draws, -1)
+                warmup, held_out = yield from self._check(warmup, pooled, stats["lp"].ravel())
+                rows = held_out.rows
+            attempt = Attempt(draws, stats, mixing, held_out, rows).compared_with(warmup.components)
             is_lost = attempt.has_failed and not warmup.components.is_covered
             if warmup.is_stuck or is_lost or not retries_left:
                 break
             if attempt.has_failed and warmup.posterior.affordable:
-                aim, attempt = aim.scaled(TIGHTENING), None
+                aim, held_out = aim.scaled(TIGHTENING), None
                 warmup = yield from warmup.learned(aim)
                 continue
             # The check's points may have shown that more must be learned.
-            warmup = yield from warmup.learned(aim if was_early else settings.aim.scaled(SLACK))
+            warmup = yield from warmup.learned(self.session.settings.aim.scaled(SLACK))
             attempt = attempt.compared_with(warmup.components)
-            if not (is_first_look or attempt.shifted):
+            if not attempt.shifted:
                 break
-        assert attempt is not None
         return warmup, attempt
+
+    def _checked_ahead(self, warmup: WarmUp, aim: Errors) -> Stage[tuple[WarmUp, HeldOut | None]]:
+        """A wide check also tests the tails, so the chains wait for what it teaches.
+
+        It is made at importance draws. If it fails, another is owed.
+        """
+        settings, components = self.session.settings, warmup.components
+        is_early, enough = warmup.relative_error(aim) > 1, settings.aim.scaled(SLACK)
+        draws = components.draw(warmup.learner.rng, settings.batch_size)
+        warmup, held_out = yield from self._check(warmup, draws, components.logdensity(draws))
+        if held_out.has_passed or not warmup.posterior.affordable:
+            return (yield from warmup.learned(aim if is_early else enough)), held_out
+        return (yield from warmup.learned(aim.scaled(TIGHTENING))), None
 
     def _draw(self, warmup: WarmUp) -> Stage[tuple[np.ndarray, dict[str, np.ndarray], Mixing]]:
         """Run the chains, and go on with more thinning if that is all they lack."""
@@ -122,18 +132,15 @@ class Pipeline:
                 return draws, stats, mixing
 
     def _check(
-        self, warmup: WarmUp, draws: np.ndarray, stats: dict[str, np.ndarray], mixing: Mixing
-    ) -> Stage[tuple[WarmUp, Attempt]]:
-        """Call the model at held-out draws, and then fit the surrogate to those too."""
-        settings, learner = self.session.settings, warmup.learner
+        self, warmup: WarmUp, draws: np.ndarray, predicted: np.ndarray
+    ) -> Stage[tuple[WarmUp, HeldOut]]:
+        """Call the model at some of `draws`, and then fit the surrogate to those too."""
+        settings, learner, components = self.session.settings, warmup.learner, warmup.components
         posterior = replace(warmup.posterior, reserve=np.inf if warmup.fault else 0)
         limit = settings.tolerance or SLACK * settings.aim.logdensity
-        pooled, predicted = draws.reshape(self.total_draws, -1), stats["lp"].ravel()
-        held_out = yield from hold_out(
-            learner, posterior, warmup.components, pooled, predicted, limit
-        )
+        checking = hold_out(learner, posterior, components, draws, predicted, limit)
+        held_out = yield from labelled(checking, "Checking")
         if held_out.data is not None and held_out.probes is not None:
-            components = refitted(learner, warmup.components, held_out.data, held_out.probes)
-            warmup = warmup._replace(components=components)
-        warmup = warmup._replace(learner=replace(learner, defers_probes=False))
-        return warmup, Attempt(draws, stats, mixing, held_out, held_out.rows)
+            components = refitted(learner, components, held_out.data, held_out.probes)
+        learner = replace(learner, defers_probes=False)
+        return warmup._replace(learner=learner, components=components), held_out
