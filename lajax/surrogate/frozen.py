@@ -119,6 +119,7 @@ def stacked(components: list[Component]) -> Component:
     """Pad `components` to the same shapes, and stack them."""
     outputs = max(component.trend.weights.shape[1] for component in components)
     has_slopes = any(component.trend.slopes is not None for component in components)
+    has_ceilings = any(component.trend.ceiling.ndim for component in components)
     is_light = outputs < MANY_OUTPUTS and not has_slopes
     least = LEAST_CENTERS if is_light else LEAST_CENTERS_FOR_MANY_OUTPUTS
     most_centers = max(len(component.trend.centers) for component in components)
@@ -155,8 +156,9 @@ def stacked(components: list[Component]) -> Component:
             if trend.slopes is not None:
                 slopes[: len(trend.slopes), : trend.slopes.shape[1]] = trend.slopes
             trend = trend._replace(slopes=slopes)
-        if trend.ceiling.ndim:
-            trend = trend._replace(ceiling=_filled(trend.ceiling, num_centers, trend.ceiling[0]))
+        if has_ceilings:
+            ceilings = np.broadcast_to(trend.ceiling, len(trend.centers))
+            trend = trend._replace(ceiling=_filled(ceilings, num_centers, ceilings[0]))
         log_weights, *terms = basin.mixture
         mixture = Mixture(
             _filled(log_weights, num_components, ABSENT_LOG_WEIGHT),

@@ -1,7 +1,9 @@
 """Where learning looks for mass that the surrogate may have wrong, and how many calls it asks."""
 
 from dataclasses import replace
+from operator import itemgetter
 
+import jax
 import numpy as np
 
 import lajax
@@ -11,6 +13,7 @@ from lajax.sampler.learning.loop import Effort
 from lajax.sampler.options import Options
 from lajax.sampler.session import open_session
 from lajax.sampler.warmup import warm_up
+from lajax.surrogate.frozen import stacked
 from lajax.surrogate.gp.informed import MAX_INFORMED
 
 
@@ -52,6 +55,17 @@ def test_a_local_ceiling_lowers_a_phantom_peak_and_leaves_the_evaluations_alone(
     coefficients[0] += 1e6
     wild, capped = (each._replace(coefficients=coefficients)(beyond) for each in (trend, local))
     assert wild == trend.ceiling and capped < trend(trend.centers).max()
+
+
+def test_components_with_and_without_a_local_ceiling_can_be_stacked():
+    with opened(skewed, np.zeros(2)) as session:
+        (member,) = warmed_up(session).components.members
+    emulators = [replace(member.state.emulator, is_local=each) for each in (False, True)]
+    both = stacked([emulator.component(member.basin, 0.0) for emulator in emulators])
+    points = 10 * np.random.default_rng(0).normal(size=(200, 2))
+    for index, emulator in enumerate(emulators):
+        trend = jax.tree.map(itemgetter(index), both.trend)
+        np.testing.assert_allclose(trend(points), emulator.capped_trend(points), rtol=1e-6)
 
 
 def test_particles_are_sent_to_heavy_importance_draws_that_they_had_not_reached(monkeypatch):

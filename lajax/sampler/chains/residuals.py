@@ -35,6 +35,7 @@ DEPTH_DISCOUNT = 4
 """An evaluation's weight in a local fit is (1 + its excess depth) to the minus this."""
 MAX_HALVINGS = 20
 UNKNOWN = np.empty(0)
+"""Stands for a value that the driver has yet to give."""
 
 
 def residual_cache(states: list[State]) -> tuple[Cache, Basis, int]:

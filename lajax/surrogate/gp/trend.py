@@ -26,7 +26,7 @@ fewer points, and trusts the trend sooner."""
 PENALTY_STEEPNESS = 10.0
 """Steeper leaves less mass to guesswork, and gives a sharper rim for chains to run into."""
 NEARLY_NEAREST = 1.0
-"""A centre is, if it lies no more than this many standard deviations further than the nearest."""
+"""How many standard deviations further than the nearest centre another may lie, and still count."""
 
 
 class Trend(NamedTuple):
